@@ -1,0 +1,3 @@
+//! Questions about the IR. An analysis never changes it.
+
+pub mod effects;

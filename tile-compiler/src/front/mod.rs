@@ -1,0 +1,1 @@
+//! The front end: Rust syntax to tile IR.

@@ -1,0 +1,134 @@
+//! Pure scalar operations. None of them can trap, so any may be computed speculatively.
+
+use super::{TensorId, Type, Value};
+
+/// A scalar's bits, zero-extended, with its type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Constant {
+    /// The type.
+    pub ty: Type,
+    /// The bits; those beyond the type's size are zero.
+    pub bits: u64,
+}
+
+impl Constant {
+    /// The constant whose bits are the low bits of `bits`.
+    pub fn new(ty: Type, bits: u64) -> Self {
+        Self {
+            ty,
+            bits: bits & (u64::MAX >> (64 - ty.bits())),
+        }
+    }
+
+    /// An index or a length.
+    pub fn index(value: u64) -> Self {
+        Self::new(Type::U64, value)
+    }
+
+    /// The bits, sign-extended.
+    pub fn signed(self) -> i64 {
+        let spare = 64 - self.ty.bits();
+        (self.bits << spare) as i64 >> spare
+    }
+}
+
+/// How a value is computed. The result's type is in [`Kernel::values`](super::Kernel::values).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Expr {
+    /// A constant.
+    Const(Constant),
+    /// The scalar argument at this position in [`Kernel::params`](super::Kernel::params).
+    Param(usize),
+    /// The length of a tensor along an axis, as `u64`.
+    Dim(TensorId, usize),
+    /// This block's position along an axis of the grid, as `u64`. Not in the host block.
+    BlockIndex(usize),
+    /// An operation whose result has its operand's type.
+    Unary(UnaryOp, Value),
+    /// An operation whose operands and result all have one type.
+    Binary(BinaryOp, Value, Value),
+    /// A comparison of two integers, `bool`s, `f32`s or `f64`s. Only `Ne` holds for a NaN.
+    Compare(CompareOp, Value, Value),
+    /// `a * b + c`, with one rounding where the target has the instruction.
+    MulAdd(Value, Value, Value),
+    /// The second value if the first is true, else the third.
+    Select(Value, Value, Value),
+    /// A conversion between any two types, as Rust's `as`: one rounding, to nearest even; floats
+    /// saturate to integers, with NaN giving 0. To `bool`, it is `!= 0`.
+    Cast(Value),
+    /// The same bits as another type of the same size. Neither is `bool`.
+    Bitcast(Value),
+}
+
+/// An operation on one scalar. Each means what Rust's method of that name means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs)]
+pub enum UnaryOp {
+    /// Integers wrap.
+    Neg,
+    /// Signed integers wrap.
+    Abs,
+    /// Of an integer or a `bool`.
+    Not,
+    CountOnes,
+    LeadingZeros,
+    TrailingZeros,
+    ReverseBits,
+    Floor,
+    Ceil,
+    Trunc,
+    RoundTiesEven,
+    Sqrt,
+    /// Ties go away from zero. This and the rest are expanded before a back end sees them, unless
+    /// the target computes them natively.
+    Round,
+    Rsqrt,
+    Exp,
+    Exp2,
+    Ln,
+    Log2,
+    Sin,
+    Cos,
+    Tanh,
+    Erf,
+    Sigmoid,
+}
+
+/// An operation on two scalars of one type. Integers wrap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs)]
+pub enum BinaryOp {
+    Add,
+    Sub,
+    Mul,
+    /// An integer divisor of 0 acts as 1, and `MIN / -1` wraps.
+    Div,
+    /// An integer divisor of 0 acts as 1. For floats this is expanded before a back end sees it.
+    Rem,
+    /// A NaN loses to a number.
+    Min,
+    /// A NaN loses to a number.
+    Max,
+    And,
+    Or,
+    Xor,
+    /// The amount is taken modulo the width.
+    Shl,
+    /// The amount is taken modulo the width. Signed integers keep their sign.
+    Shr,
+    Copysign,
+    /// Of floats. Expanded before a back end sees it.
+    Pow,
+}
+
+/// A comparison.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs)]
+pub enum CompareOp {
+    Eq,
+    Ne,
+    Lt,
+    Le,
+    Gt,
+    Ge,
+}

@@ -1,0 +1,219 @@
+//! Statements.
+
+use super::{Expr, Site, TensorId, TileId, Value};
+
+/// Statements in order, and the values they hand to the statement around them.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Block {
+    /// The statements.
+    pub stmts: Vec<Stmt>,
+    /// The results of an `If` arm, or the next values of what a loop carries.
+    pub yields: Vec<Value>,
+}
+
+/// An operation and where it came from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stmt {
+    /// The operation.
+    pub op: Op,
+    /// Its place in the source.
+    pub site: Site,
+}
+
+/// What a statement does.
+///
+/// Outside [`Op::Parallel`] a statement happens once per block. Inside it, only scalar statements
+/// appear: `Let`, `Load`, `Store`, `Atomic`, `If`, serial `For` and `While`.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Op {
+    /// Defines a value.
+    Let(Value, Expr),
+    /// Reads one element. Out of bounds it gives `pad`, or else all-zero bits.
+    Load {
+        result: Value,
+        from: Access,
+        pad: Option<Value>,
+    },
+    /// Writes one element. Out of bounds it does nothing.
+    Store { to: Access, value: Value },
+    /// Combines a value into one element, indivisibly. Out of bounds it does nothing. `previous`
+    /// is allowed only inside `Parallel`, on a tensor of integers; out of bounds it is zero.
+    Atomic {
+        combine: Combine,
+        to: Access,
+        value: Value,
+        previous: Option<Value>,
+    },
+    /// Runs one of two blocks; `results` are what that block yields.
+    If {
+        condition: Value,
+        then: Block,
+        otherwise: Block,
+        results: Vec<Value>,
+    },
+    /// Runs `body` for each `index` in `start..end`, all three of one integer type.
+    For {
+        index: Value,
+        start: Value,
+        end: Value,
+        schedule: Schedule,
+        carried: Vec<Carried>,
+        body: Block,
+    },
+    /// Runs `body` as long as the first carried value, a `bool`, is true.
+    While { carried: Vec<Carried>, body: Block },
+    /// Runs `body` for every point of a box with no empty side, in any order or interleaving. The
+    /// indices are `u64`.
+    Parallel {
+        indices: Vec<Value>,
+        extents: Vec<u32>,
+        body: Block,
+    },
+    /// Sets every element.
+    Fill { tile: TileId, value: Value },
+    /// For each point of `shape`, loads from `from`, casts, and stores to `to`, or combines into it
+    /// atomically. The two views are of different memory.
+    Copy {
+        shape: Vec<u32>,
+        from: View,
+        to: View,
+        pad: Option<Value>,
+        combine: Option<Combine>,
+    },
+    /// `acc[i, j] += a[i, k] * b[k, j]`, after casting both to the type of `acc`, which is `f32`,
+    /// `f64` or `i32` and is neither operand. With `tf32`, `f32` operands may lose their low bits.
+    Gemm {
+        a: Operand,
+        b: Operand,
+        acc: TileId,
+        tf32: bool,
+    },
+    /// Overwrites `to` with `from` combined along `axis`. `to` is another tile of the same type,
+    /// whose shape lacks that axis or has it as 1. Narrow floats are combined in `f32`.
+    Reduce {
+        combine: Combine,
+        from: TileId,
+        to: TileId,
+        axis: usize,
+    },
+    /// Replaces each element by the sum up to and including it. Narrow floats are summed in `f32`.
+    Cumsum { tile: TileId, axis: usize },
+    /// What only the GPU passes introduce.
+    Gpu(GpuOp),
+}
+
+/// Operations that make a GPU's asynchrony, barriers and data movement explicit.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum GpuOp {
+    /// Waits for every thread of the block, and orders their accesses to shared memory, and to
+    /// tensors if `global`.
+    Barrier { global: bool },
+    /// Gives `to` the contents of `from`, a fragment of the same shape in another layout. It goes
+    /// through `scratch`, unless the elements stay within their warps.
+    Convert {
+        from: TileId,
+        to: TileId,
+        scratch: Option<TileId>,
+    },
+    /// Chooses which of a tile's `count` buffers the statements after it use, until the next choice.
+    UseBuffer {
+        tile: TileId,
+        buffer: Value,
+        count: u32,
+    },
+    /// Starts copying one element from a tensor to a shared tile, inside `Parallel`. An element
+    /// outside the tensor arrives as zero.
+    CopyAsync { from: Access, to: Access },
+    /// Closes a group of asynchronous copies.
+    Commit,
+    /// Waits until at most `pending` of this thread's groups are unfinished. They write `tiles`.
+    Wait { pending: u32, tiles: Vec<TileId> },
+}
+
+/// A variable that a loop updates.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Carried {
+    /// Its value before the loop.
+    pub initial: Value,
+    /// Its value at the top of the body, defined for the body alone.
+    pub current: Value,
+    /// Its value after the loop.
+    pub result: Value,
+}
+
+/// How a loop's iterations may overlap. Each runs them with the same meaning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Schedule {
+    /// One after another.
+    Serial,
+    /// Loads may run up to this many stages, less one, ahead.
+    Pipelined(u32),
+    /// The iterations are pieces of one `parallel` loop, so none depends on another.
+    Independent,
+}
+
+/// How two elements become one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Combine {
+    Add,
+    Min,
+    Max,
+}
+
+/// Something that holds elements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[allow(missing_docs)]
+pub enum Memory {
+    Tensor(TensorId),
+    Tile(TileId),
+}
+
+/// One element of a tensor or a tile.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Access {
+    /// What holds the element.
+    pub memory: Memory,
+    /// A `u64` for each axis.
+    pub index: Vec<Value>,
+    /// Bit `a` is set once the index along axis `a` is proved in bounds.
+    pub in_bounds: u32,
+}
+
+impl Access {
+    /// An access with nothing proved about it.
+    pub fn new(memory: Memory, index: Vec<Value>) -> Self {
+        Self {
+            memory,
+            index,
+            in_bounds: 0,
+        }
+    }
+
+    /// Whether the index along `axis` may be out of bounds.
+    pub fn needs_guard(&self, axis: usize) -> bool {
+        self.in_bounds >> axis & 1 == 0
+    }
+}
+
+/// A box laid over a tensor or a tile.
+#[derive(Clone, Debug, PartialEq)]
+pub struct View {
+    /// What the box lies over.
+    pub memory: Memory,
+    /// A `u64` for each axis of `memory`, or nothing for all zeros. Adding to it wraps.
+    pub origin: Vec<Value>,
+    /// For each axis of the box, the axis of `memory` that it runs along. All differ.
+    pub axes: Vec<usize>,
+}
+
+/// A matrix given to [`Op::Gemm`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Operand {
+    /// A tile of rank 2.
+    pub tile: TileId,
+    /// Whether its axes are swapped.
+    pub transposed: bool,
+}

@@ -1,0 +1,188 @@
+//! What each operation uses, defines and contains, stated once for every pass.
+
+use super::{Access, Block, Carried, Expr, GpuOp, Op, Stmt, Value, View};
+
+/// Expands to a method and its `&mut` twin, from one body.
+macro_rules! both {
+    ($(#[$doc:meta])* fn $name:ident / $name_mut:ident($this:ident) -> $item:ty $body:block) => {
+        $(#[$doc])*
+        pub fn $name(&self) -> Vec<&$item> {
+            let $this = self;
+            $body
+        }
+
+        $(#[$doc])*
+        pub fn $name_mut(&mut self) -> Vec<&mut $item> {
+            let $this = self;
+            $body
+        }
+    };
+}
+
+impl Op {
+    both! {
+        /// The values it reads itself, leaving aside its blocks and their yields.
+        fn operands / operands_mut(op) -> Value {
+            match op {
+                Op::Let(_, expr) => match expr {
+                    Expr::Const(_) | Expr::Param(_) | Expr::Dim(..) | Expr::BlockIndex(_) => vec![],
+                    Expr::Unary(_, a) | Expr::Cast(a) | Expr::Bitcast(a) => vec![a],
+                    Expr::Binary(_, a, b) | Expr::Compare(_, a, b) => vec![a, b],
+                    Expr::MulAdd(a, b, c) | Expr::Select(a, b, c) => vec![a, b, c],
+                },
+                Op::Load { from: Access { index, .. }, pad, .. } => chain(index, pad),
+                Op::Store { to: Access { index, .. }, value }
+                | Op::Atomic { to: Access { index, .. }, value, .. } => chain(index, [value]),
+                Op::If { condition: value, .. }
+                | Op::Fill { value, .. }
+                | Op::Gpu(GpuOp::UseBuffer { buffer: value, .. }) => vec![value],
+                Op::For { start, end, carried, .. } => {
+                    let mut values = vec![start, end];
+                    for Carried { initial, .. } in carried {
+                        values.push(initial);
+                    }
+                    values
+                }
+                Op::While { carried, .. } => {
+                    let mut values = Vec::new();
+                    for Carried { initial, .. } in carried {
+                        values.push(initial);
+                    }
+                    values
+                }
+                Op::Copy { from: View { origin: from, .. }, to: View { origin: to, .. }, pad, .. } => {
+                    chain(chain(from, to), pad)
+                }
+                Op::Gpu(GpuOp::CopyAsync {
+                    from: Access { index: from, .. },
+                    to: Access { index: to, .. },
+                }) => chain(from, to),
+                Op::Parallel { .. }
+                | Op::Gemm { .. }
+                | Op::Reduce { .. }
+                | Op::Cumsum { .. }
+                | Op::Gpu(
+                    GpuOp::Barrier { .. } | GpuOp::Convert { .. } | GpuOp::Commit | GpuOp::Wait { .. },
+                ) => vec![],
+            }
+        }
+    }
+
+    both! {
+        /// The values it defines for the statements after it.
+        fn results / results_mut(op) -> Value {
+            match op {
+                Op::Let(result, _) | Op::Load { result, .. } => vec![result],
+                Op::Atomic { previous, .. } => chain(previous, []),
+                Op::If { results, .. } => chain(results, []),
+                Op::For { carried, .. } | Op::While { carried, .. } => {
+                    let mut values = Vec::new();
+                    for Carried { result, .. } in carried {
+                        values.push(result);
+                    }
+                    values
+                }
+                _ => vec![],
+            }
+        }
+    }
+
+    both! {
+        /// The values it defines for its own body: indices, and what it carries.
+        fn arguments / arguments_mut(op) -> Value {
+            let (mut values, carried) = match op {
+                Op::Parallel { indices, .. } => return chain(indices, []),
+                Op::For { index, carried, .. } => (vec![index], carried),
+                Op::While { carried, .. } => (vec![], carried),
+                _ => return vec![],
+            };
+            for Carried { current, .. } in carried {
+                values.push(current);
+            }
+            values
+        }
+    }
+
+    both! {
+        /// The blocks directly inside it.
+        fn blocks / blocks_mut(op) -> Block {
+            match op {
+                Op::If { then, otherwise, .. } => vec![then, otherwise],
+                Op::For { body, .. } | Op::While { body, .. } | Op::Parallel { body, .. } => vec![body],
+                _ => vec![],
+            }
+        }
+    }
+
+    both! {
+        /// The single elements that it touches itself.
+        fn accesses / accesses_mut(op) -> Access {
+            match op {
+                Op::Load { from: access, .. }
+                | Op::Store { to: access, .. }
+                | Op::Atomic { to: access, .. } => vec![access],
+                Op::Gpu(GpuOp::CopyAsync { from, to }) => vec![from, to],
+                _ => vec![],
+            }
+        }
+    }
+}
+
+fn chain<T>(first: impl IntoIterator<Item = T>, second: impl IntoIterator<Item = T>) -> Vec<T> {
+    first.into_iter().chain(second).collect()
+}
+
+impl Stmt {
+    /// Calls `visit` on this statement and then on each one inside it, in source order.
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Stmt)) {
+        visit(self);
+        for block in self.op.blocks() {
+            block.walk(visit);
+        }
+    }
+
+    /// As [`Stmt::walk`], with leave to change them.
+    pub fn walk_mut(&mut self, visit: &mut dyn FnMut(&mut Stmt)) {
+        visit(self);
+        for block in self.op.blocks_mut() {
+            block.walk_mut(visit);
+        }
+    }
+
+    /// Calls `visit` on every use of a value in this statement or inside it, yields included.
+    pub fn each_use(&self, visit: &mut dyn FnMut(Value)) {
+        self.walk(&mut |stmt| {
+            stmt.op
+                .operands()
+                .into_iter()
+                .for_each(|&value| visit(value));
+            for block in stmt.op.blocks() {
+                block.yields.iter().for_each(|&value| visit(value));
+            }
+        });
+    }
+}
+
+impl Block {
+    /// A block that yields nothing.
+    pub fn new(stmts: Vec<Stmt>) -> Self {
+        Self {
+            stmts,
+            yields: Vec::new(),
+        }
+    }
+
+    /// Calls `visit` on every statement at any depth, in source order.
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Stmt)) {
+        for stmt in &self.stmts {
+            stmt.walk(visit);
+        }
+    }
+
+    /// As [`Block::walk`], with leave to change them.
+    pub fn walk_mut(&mut self, visit: &mut dyn FnMut(&mut Stmt)) {
+        for stmt in &mut self.stmts {
+            stmt.walk_mut(visit);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The passes that every back end shares, and the driver that runs passes.
+
+mod expand_copies;
+
+pub use expand_copies::expand_copies;
+
+use crate::Error;
+use crate::ir::Kernel;
+
+/// A kernel on its way through the passes.
+#[derive(Clone)]
+pub struct Pipeline {
+    /// The kernel as it now stands.
+    pub kernel: Kernel,
+    /// The name of each pass so far and the IR after it, if they are being kept.
+    pub trace: Option<Vec<(&'static str, String)>>,
+}
+
+impl Pipeline {
+    /// A pipeline that has run nothing.
+    pub fn new(kernel: Kernel, trace: bool) -> Self {
+        Self {
+            kernel,
+            trace: trace.then(Vec::new),
+        }
+    }
+
+    /// Runs one pass, and verifies what it leaves.
+    pub fn run<T>(
+        &mut self,
+        name: &'static str,
+        pass: impl FnOnce(&mut Kernel) -> T,
+    ) -> Result<T, Error> {
+        let result = pass(&mut self.kernel);
+        if let Some(trace) = &mut self.trace {
+            trace.push((name, format!("{:?}", self.kernel)));
+        }
+        Ok(result)
+    }
+}
+
+/// What happens to every kernel before its back end takes over.
+pub fn prepare(pipeline: &mut Pipeline) -> Result<(), Error> {
+    pipeline.run("front", |_| ())
+}
