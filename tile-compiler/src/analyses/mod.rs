@@ -1,3 +1,6 @@
 //! Questions about the IR. An analysis never changes it.
 
 pub mod effects;
+pub mod linear;
+pub mod ranges;
+pub mod varying;

@@ -1,6 +1,6 @@
 //! Statements.
 
-use super::{Expr, Site, TensorId, TileId, Value};
+use super::{BinaryOp, Expr, Site, TensorId, TileId, Value};
 
 /// Statements in order, and the values they hand to the statement around them.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -161,6 +161,16 @@ pub enum Combine {
     Add,
     Min,
     Max,
+}
+
+impl From<Combine> for BinaryOp {
+    fn from(combine: Combine) -> Self {
+        match combine {
+            Combine::Add => BinaryOp::Add,
+            Combine::Min => BinaryOp::Min,
+            Combine::Max => BinaryOp::Max,
+        }
+    }
 }
 
 /// Something that holds elements.

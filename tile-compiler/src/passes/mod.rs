@@ -1,8 +1,10 @@
 //! The passes that every back end shares, and the driver that runs passes.
 
 mod expand_copies;
+mod prove_bounds;
 
 pub use expand_copies::expand_copies;
+pub use prove_bounds::prove_bounds;
 
 use crate::Error;
 use crate::ir::Kernel;

@@ -1,0 +1,474 @@
+//! A function under construction.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::{self, Write};
+
+use super::value::Kind;
+use super::{Ty, Val};
+
+/// The name of a basic block. It displays as `%b7`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label(u32);
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "%b{}", self.0)
+    }
+}
+
+/// A `phi` that can still gain incoming edges.
+#[derive(Clone, Copy, Debug)]
+pub struct Phi {
+    /// Its result.
+    pub value: Val,
+    line: usize,
+}
+
+/// The body of one function.
+///
+/// Pure instructions are folded where that is trivial, and written once: asking again gives the
+/// earlier result. Code that does not dominate what follows must therefore sit between
+/// [`Function::enter`] and [`Function::leave`], as the control-flow helpers here arrange.
+#[derive(Default)]
+pub struct Function {
+    /// Whether `f16` values have LLVM's type `half`. Otherwise they are `i16`, like `bf16`, which
+    /// keeps LLVM from calling conversion routines.
+    pub real_half: bool,
+    /// Whether `bf16` values have LLVM's type `bfloat`.
+    pub real_bfloat: bool,
+    /// Whether the target has a fused multiply-add.
+    pub fused: bool,
+    /// What ends each instruction that has effects, such as `, !dbg !7`.
+    pub annotation: String,
+    allocas: String,
+    lines: Vec<String>,
+    registers: u32,
+    labels: u32,
+    current: u32,
+    known: HashMap<String, Val>,
+    known_order: Vec<String>,
+    declarations: BTreeMap<String, String>,
+}
+
+impl Function {
+    /// A new register, such as a parameter.
+    pub fn register(&mut self, ty: Ty) -> Val {
+        self.registers += 1;
+        Val {
+            ty,
+            kind: Kind::Register(self.registers),
+        }
+    }
+
+    /// The instructions, for between the braces of a `define`.
+    pub fn body(&self) -> String {
+        format!("b0:\n{}{}\n", self.allocas, self.lines.join("\n"))
+    }
+
+    /// A `declare` line for each function called.
+    pub fn declarations(&self) -> String {
+        self.declarations.values().map(String::as_str).collect()
+    }
+
+    /// Writes an instruction with no result.
+    pub fn effect(&mut self, text: fmt::Arguments) {
+        self.lines.push(format!("  {text}{}", self.annotation));
+    }
+
+    /// Writes an instruction whose result may differ each time.
+    pub fn impure(&mut self, ty: Ty, text: fmt::Arguments) -> Val {
+        let result = self.register(ty);
+        self.effect(format_args!("{} = {text}", result.bare()));
+        result
+    }
+
+    /// Writes an instruction that depends on its operands alone, unless it is already there.
+    pub fn pure(&mut self, ty: Ty, text: fmt::Arguments) -> Val {
+        let text = text.to_string();
+        if let Some(&known) = self.known.get(&text) {
+            return known;
+        }
+        let result = self.register(ty);
+        self.lines.push(format!("  {} = {text}", result.bare()));
+        self.known_order.push(text.clone());
+        self.known.insert(text, result);
+        result
+    }
+
+    /// Starts code whose results later code cannot use.
+    pub fn enter(&self) -> usize {
+        self.known_order.len()
+    }
+
+    /// Ends the code that `enter` started.
+    pub fn leave(&mut self, entered: usize) {
+        for text in self.known_order.drain(entered..) {
+            self.known.remove(&text);
+        }
+    }
+
+    /// A variable in the address space `space`, for LLVM to promote to a register.
+    pub fn variable(&mut self, ty: Ty, space: u8) -> Val {
+        let address = self.register(Ty::ptr(space));
+        let _ = writeln!(
+            self.allocas,
+            "  {} = alloca {ty}, addrspace({space})",
+            address.bare()
+        );
+        address
+    }
+
+    /// Declares `name`, and gives the text that calls it.
+    fn callee(&mut self, result: &dyn fmt::Display, name: &str, args: &[Val]) -> String {
+        if !self.declarations.contains_key(name) {
+            let types = join(args.iter().map(|arg| arg.ty));
+            self.declarations.insert(
+                name.to_owned(),
+                format!("declare {result} @{name}({types})\n"),
+            );
+        }
+        format!("call {result} @{name}({})", join(args))
+    }
+
+    /// Calls a function that depends on its arguments alone.
+    pub fn call_pure(&mut self, ty: Ty, name: &str, args: &[Val]) -> Val {
+        let call = self.callee(&ty, name, args);
+        self.pure(ty, format_args!("{call}"))
+    }
+
+    /// Calls `llvm.{name}`, overloaded on the type of its first argument, which it returns.
+    pub fn intrinsic(&mut self, name: &str, args: &[Val]) -> Val {
+        self.call_pure(
+            args[0].ty,
+            &format!("llvm.{name}.{}", args[0].ty.suffix()),
+            args,
+        )
+    }
+
+    /// Calls a function for its result and its effects.
+    pub fn call(&mut self, ty: Ty, name: &str, args: &[Val]) -> Val {
+        let call = self.callee(&ty, name, args);
+        self.impure(ty, format_args!("{call}"))
+    }
+
+    /// Calls a function for its effects.
+    pub fn call_void(&mut self, name: &str, args: &[Val]) {
+        let call = self.callee(&"void", name, args);
+        self.effect(format_args!("{call}"));
+    }
+
+    /// Calls a function that returns `count` values of one type, as a struct if there are several.
+    pub fn call_many(&mut self, ty: Ty, count: usize, name: &str, args: &[Val]) -> Vec<Val> {
+        if count == 1 {
+            return vec![self.call(ty, name, args)];
+        }
+        let fields = format!("{{{}}}", join(vec![ty; count]));
+        let call = self.callee(&fields, name, args);
+        let all = self.impure(ty, format_args!("{call}")).bare();
+        (0..count)
+            .map(|at| self.impure(ty, format_args!("extractvalue {fields} {all}, {at}")))
+            .collect()
+    }
+
+    /// An instruction such as `add nuw` or `fmul contract`.
+    pub fn binary(&mut self, op: &str, a: Val, b: Val) -> Val {
+        let name = op.split_once(' ').map_or(op, |(name, _flags)| name);
+        let ones = Val::constant(a.ty, u64::MAX).as_constant();
+        let folded = match (name, a.as_constant(), b.as_constant()) {
+            ("add", Some(x), Some(y)) => x.wrapping_add(y),
+            ("sub", Some(x), Some(y)) => x.wrapping_sub(y),
+            ("mul", Some(x), Some(y)) => x.wrapping_mul(y),
+            ("udiv", Some(x), Some(y @ 1..)) => x / y,
+            ("urem", Some(x), Some(y @ 1..)) => x % y,
+            ("lshr", Some(x), Some(y @ ..64)) => x >> y,
+            ("shl", Some(x), Some(y @ ..64)) => x << y,
+            ("and", Some(x), Some(y)) => x & y,
+            ("or", Some(x), Some(y)) => x | y,
+            ("xor", Some(x), Some(y)) => x ^ y,
+            ("mul" | "and", Some(0), _) | ("mul" | "and", _, Some(0)) | ("urem", _, Some(1)) => 0,
+            ("add" | "sub" | "or" | "xor" | "shl" | "lshr" | "ashr", _, Some(0))
+            | ("mul" | "udiv", _, Some(1)) => return a,
+            ("add" | "or" | "xor", Some(0), _) | ("mul", Some(1), _) => return b,
+            ("and", _, y) if y == ones => return a,
+            ("and", x, _) if x == ones => return b,
+            _ => return self.pure(a.ty, format_args!("{op} {a}, {}", b.bare())),
+        };
+        Val::constant(a.ty, folded)
+    }
+
+    /// [`Function::binary`] with a constant on the right.
+    pub fn binary_const(&mut self, op: &str, a: Val, bits: impl Into<u64>) -> Val {
+        self.binary(op, a, Val::constant(a.ty, bits.into()))
+    }
+
+    /// A comparison such as `icmp ult` or `fcmp oeq`.
+    pub fn compare(&mut self, op: &str, a: Val, b: Val) -> Val {
+        let ty = Ty::I1.times(a.ty.lanes);
+        let holds = match (op, a.as_constant(), b.as_constant()) {
+            ("icmp eq", Some(x), Some(y)) => x == y,
+            ("icmp ne", Some(x), Some(y)) => x != y,
+            ("icmp ult", Some(x), Some(y)) => x < y,
+            _ => return self.pure(ty, format_args!("{op} {a}, {}", b.bare())),
+        };
+        Val::constant(ty, holds.into())
+    }
+
+    /// `a` where `condition` holds, else `b`.
+    pub fn select(&mut self, condition: Val, a: Val, b: Val) -> Val {
+        match condition.as_constant() {
+            Some(0) => b,
+            Some(_) => a,
+            None if a == b => a,
+            None => self.pure(a.ty, format_args!("select {condition}, {a}, {b}")),
+        }
+    }
+
+    /// A conversion such as `zext` or `bitcast`. To the same type it does nothing.
+    pub fn convert(&mut self, op: &str, value: Val, to: Ty) -> Val {
+        match (op, value.as_constant()) {
+            _ if value.ty == to => value,
+            ("zext" | "trunc" | "bitcast", Some(bits))
+                if bits == 0 || value.ty.lanes == to.lanes =>
+            {
+                Val::constant(to, bits)
+            }
+            _ => self.pure(to, format_args!("{op} {value} to {to}")),
+        }
+    }
+
+    /// The same bits as another type.
+    pub fn bitcast(&mut self, value: Val, to: Ty) -> Val {
+        self.convert("bitcast", value, to)
+    }
+
+    /// An integer, truncated or zero-extended.
+    pub fn resize(&mut self, value: Val, to: Ty) -> Val {
+        self.convert(
+            if value.ty.bits() < to.bits() {
+                "zext"
+            } else {
+                "trunc"
+            },
+            value,
+            to,
+        )
+    }
+
+    /// One lane of a vector. A scalar is its own only lane.
+    pub fn extract(&mut self, vector: Val, lane: u32) -> Val {
+        let ty = vector.ty.times(1);
+        match vector.kind {
+            Kind::Register(_) if vector.ty.lanes > 1 => {
+                self.pure(ty, format_args!("extractelement {vector}, i32 {lane}"))
+            }
+            kind => Val { ty, kind },
+        }
+    }
+
+    /// Every lane of a vector.
+    pub fn unpack(&mut self, vector: Val) -> Vec<Val> {
+        (0..vector.ty.lanes)
+            .map(|lane| self.extract(vector, lane))
+            .collect()
+    }
+
+    /// `vector` with one lane replaced.
+    pub fn insert(&mut self, vector: Val, lane: u32, scalar: Val) -> Val {
+        if vector.ty.lanes == 1 {
+            return scalar;
+        }
+        self.pure(
+            vector.ty,
+            format_args!("insertelement {vector}, {scalar}, i32 {lane}"),
+        )
+    }
+
+    /// The vector of these scalars.
+    pub fn pack(&mut self, scalars: &[Val]) -> Val {
+        let ty = scalars[0].ty.times(scalars.len() as u32);
+        if let Some(bits) = scalars[0]
+            .as_constant()
+            .filter(|_| scalars.iter().all(|s| *s == scalars[0]))
+        {
+            return Val::constant(ty, bits);
+        }
+        (0..)
+            .zip(scalars)
+            .fold(Val::poison(ty), |vector, (lane, &s)| {
+                self.insert(vector, lane, s)
+            })
+    }
+
+    /// A scalar in each of `lanes` lanes. A value that has them already is left alone.
+    pub fn splat(&mut self, value: Val, lanes: u32) -> Val {
+        let ty = value.ty.times(lanes);
+        match value.kind {
+            _ if value.ty == ty => value,
+            Kind::Constant(_) | Kind::Poison => Val {
+                ty,
+                kind: value.kind,
+            },
+            _ => {
+                let (one, mask) = (self.insert(Val::poison(ty), 0, value), Ty::I32.times(lanes));
+                self.pure(
+                    ty,
+                    format_args!("shufflevector {one}, {ty} poison, {mask} zeroinitializer"),
+                )
+            }
+        }
+    }
+
+    /// `pointer` moved by a number of bytes.
+    pub fn offset(&mut self, pointer: Val, bytes: Val) -> Val {
+        if bytes.as_constant() == Some(0) && bytes.ty.lanes <= pointer.ty.lanes {
+            return pointer;
+        }
+        let ty = pointer.ty.times(pointer.ty.lanes.max(bytes.ty.lanes));
+        self.pure(ty, format_args!("getelementptr i8, {pointer}, {bytes}"))
+    }
+
+    /// Reads memory.
+    pub fn load(&mut self, ty: Ty, pointer: Val, align: u32) -> Val {
+        self.impure(ty, format_args!("load {ty}, {pointer}, align {align}"))
+    }
+
+    /// Writes memory.
+    pub fn store(&mut self, value: Val, pointer: Val, align: u32) {
+        self.effect(format_args!("store {value}, {pointer}, align {align}"));
+    }
+
+    /// A block that is not yet written.
+    pub fn label(&mut self) -> Label {
+        self.labels += 1;
+        Label(self.labels)
+    }
+
+    /// The block being written.
+    pub fn here(&self) -> Label {
+        Label(self.current)
+    }
+
+    /// Starts writing a block. The one before must have ended.
+    pub fn place(&mut self, label: Label) {
+        self.current = label.0;
+        self.lines.push(format!("b{}:", label.0));
+    }
+
+    /// Ends the block with a jump, followed by `metadata`. Gives the block that ended.
+    pub fn jump(&mut self, to: Label, metadata: &str) -> Label {
+        self.lines.push(format!("  br label {to}{metadata}"));
+        self.here()
+    }
+
+    /// Ends the block with a branch. Gives the block that ended.
+    pub fn branch(&mut self, condition: Val, then: Label, otherwise: Label) -> Label {
+        self.lines
+            .push(format!("  br {condition}, label {then}, label {otherwise}"));
+        self.here()
+    }
+
+    /// A `phi` with its first incoming edge.
+    pub fn phi(&mut self, value: Val, from: Label) -> Phi {
+        let result = self.register(value.ty);
+        self.lines.push(format!(
+            "  {} = phi {} [{}, {from}]",
+            result.bare(),
+            value.ty,
+            value.bare()
+        ));
+        Phi {
+            value: result,
+            line: self.lines.len() - 1,
+        }
+    }
+
+    /// Adds an incoming edge to a `phi`.
+    pub fn incoming(&mut self, phi: Phi, value: Val, from: Label) {
+        let _ = write!(self.lines[phi.line], ", [{}, {from}]", value.bare());
+    }
+
+    /// Writes `if condition { arm(true) } else { arm(false) }` for a back end that owns the
+    /// function, and gives the values of the arm that ran.
+    pub fn choose<E: AsMut<Function>>(
+        owner: &mut E,
+        condition: Val,
+        mut arm: impl FnMut(&mut E, bool) -> Vec<Val>,
+    ) -> Vec<Val> {
+        if let Some(bits) = condition.as_constant() {
+            return arm(owner, bits != 0);
+        }
+        let f = owner.as_mut();
+        let [then, otherwise, join] = [(); 3].map(|()| f.label());
+        f.branch(condition, then, otherwise);
+        let [(a, after_a), (b, after_b)] =
+            [(then, true), (otherwise, false)].map(|(label, taken)| {
+                owner.as_mut().place(label);
+                let entered = owner.as_mut().enter();
+                let values = arm(owner, taken);
+                owner.as_mut().leave(entered);
+                (values, owner.as_mut().jump(join, ""))
+            });
+        let f = owner.as_mut();
+        f.place(join);
+        let merge = |(a, b)| {
+            let phi = f.phi(a, after_a);
+            f.incoming(phi, b, after_b);
+            phi.value
+        };
+        a.into_iter().zip(b).map(merge).collect()
+    }
+
+    /// Writes `if condition { then() }`.
+    pub fn when<E: AsMut<Function>>(owner: &mut E, condition: Val, mut then: impl FnMut(&mut E)) {
+        Self::choose(owner, condition, |owner, taken| {
+            if taken {
+                then(owner);
+            }
+            Vec::new()
+        });
+    }
+
+    /// Writes `while test(state) { state = step(state) }`, and gives the last state. `metadata`
+    /// follows the jump back.
+    pub fn repeat<E: AsMut<Function>>(
+        owner: &mut E,
+        initial: &[Val],
+        metadata: &str,
+        test: impl FnOnce(&mut E, &[Val]) -> Val,
+        step: impl FnOnce(&mut E, &[Val]) -> Vec<Val>,
+    ) -> Vec<Val> {
+        let f = owner.as_mut();
+        let [head, body, exit] = [(); 3].map(|()| f.label());
+        let before = f.jump(head, "");
+        f.place(head);
+        let phis: Vec<Phi> = initial.iter().map(|&value| f.phi(value, before)).collect();
+        let state: Vec<Val> = phis.iter().map(|phi| phi.value).collect();
+        let again = test(owner, &state);
+        owner.as_mut().branch(again, body, exit);
+        owner.as_mut().place(body);
+        let entered = owner.as_mut().enter();
+        let next = step(owner, &state);
+        let f = owner.as_mut();
+        f.leave(entered);
+        let latch = f.jump(head, metadata);
+        phis.into_iter()
+            .zip(next)
+            .for_each(|(phi, value)| f.incoming(phi, value, latch));
+        f.place(exit);
+        state
+    }
+}
+
+impl AsMut<Function> for Function {
+    fn as_mut(&mut self) -> &mut Function {
+        self
+    }
+}
+
+fn join(items: impl IntoIterator<Item = impl fmt::Display>) -> String {
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(", ")
+}
