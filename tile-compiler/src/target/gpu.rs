@@ -1,0 +1,177 @@
+//! GPU architectures.
+
+use super::LlvmTarget;
+use super::matrix::{self, Instruction};
+
+/// Who makes a GPU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Vendor {
+    Nvidia,
+    Amd,
+}
+
+/// All that the compiler knows about a GPU architecture.
+#[derive(Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Gpu {
+    /// The name that the vendor's tools use.
+    pub name: &'static str,
+    /// The vendor.
+    pub vendor: Vendor,
+    /// The threads in a warp.
+    pub warp: u32,
+    /// The most threads in a block.
+    pub max_threads: u32,
+    /// The most shared memory in a block, in bytes.
+    pub shared_bytes: u32,
+    /// The most 32-bit registers in a thread.
+    pub thread_registers: u32,
+    /// The 32-bit registers that the threads of a block share.
+    pub block_registers: u32,
+    /// The lowest PTX version that serves, times ten. It is 0 for AMD.
+    pub ptx: u32,
+    /// Whether tensors can be copied to shared memory asynchronously.
+    pub async_copy: bool,
+    /// Whether `f32` converts to `bf16` in one instruction.
+    pub converts_bf16: bool,
+    /// The most elements that one atomic add takes, for `f16`, `bf16` and `f32`. With 0, even one
+    /// needs a compare-and-swap loop.
+    pub atomic_add: [u32; 3],
+    /// The last word of an AMD buffer descriptor, for raw range-checked access.
+    pub buffer_flags: u32,
+    /// The matrix instructions, best first.
+    pub matrix: &'static [Instruction],
+}
+
+const SM_80: Gpu = Gpu {
+    name: "sm_80",
+    vendor: Vendor::Nvidia,
+    warp: 32,
+    max_threads: 1024,
+    shared_bytes: 163 << 10,
+    thread_registers: 255,
+    block_registers: 65536,
+    ptx: 75,
+    async_copy: true,
+    converts_bf16: true,
+    atomic_add: [2, 0, 1],
+    buffer_flags: 0,
+    matrix: matrix::AMPERE,
+};
+
+const SM_90: Gpu = Gpu {
+    name: "sm_90",
+    shared_bytes: 227 << 10,
+    ptx: 84,
+    atomic_add: [8, 8, 4],
+    matrix: matrix::ADA,
+    ..SM_80
+};
+
+const GFX90A: Gpu = Gpu {
+    name: "gfx90a",
+    vendor: Vendor::Amd,
+    warp: 64,
+    max_threads: 1024,
+    shared_bytes: 64 << 10,
+    thread_registers: 512,
+    block_registers: 131072,
+    ptx: 0,
+    async_copy: false,
+    converts_bf16: false,
+    atomic_add: [2, 0, 1],
+    buffer_flags: 0x0002_7000,
+    matrix: matrix::CDNA2,
+};
+
+const GFX942: Gpu = Gpu {
+    name: "gfx942",
+    atomic_add: [2, 2, 1],
+    matrix: matrix::CDNA3,
+    ..GFX90A
+};
+
+const GFX1100: Gpu = Gpu {
+    name: "gfx1100",
+    warp: 32,
+    thread_registers: 256,
+    block_registers: 196608,
+    atomic_add: [0, 0, 1],
+    buffer_flags: 0x3102_7000,
+    matrix: matrix::RDNA3,
+    ..GFX90A
+};
+
+/// Every architecture that the compiler knows.
+pub static GPUS: [Gpu; 12] = [
+    Gpu {
+        name: "sm_75",
+        shared_bytes: 64 << 10,
+        ptx: 65,
+        async_copy: false,
+        converts_bf16: false,
+        matrix: matrix::TURING,
+        ..SM_80
+    },
+    SM_80,
+    Gpu {
+        name: "sm_86",
+        shared_bytes: 99 << 10,
+        ..SM_80
+    },
+    Gpu {
+        name: "sm_89",
+        shared_bytes: 99 << 10,
+        ptx: 84,
+        matrix: matrix::ADA,
+        ..SM_80
+    },
+    SM_90,
+    Gpu {
+        name: "sm_100",
+        ptx: 86,
+        ..SM_90
+    },
+    Gpu {
+        name: "sm_120",
+        shared_bytes: 99 << 10,
+        ptx: 87,
+        ..SM_90
+    },
+    GFX90A,
+    GFX942,
+    Gpu {
+        name: "gfx950",
+        shared_bytes: 160 << 10,
+        converts_bf16: true,
+        ..GFX942
+    },
+    GFX1100,
+    Gpu {
+        name: "gfx1201",
+        atomic_add: [2, 2, 1],
+        matrix: matrix::RDNA4,
+        ..GFX1100
+    },
+];
+
+impl Gpu {
+    /// The architecture with exactly this name.
+    pub fn named(name: &str) -> Option<&'static Gpu> {
+        GPUS.iter().find(|gpu| gpu.name == name)
+    }
+
+    pub(super) fn llvm(&self) -> LlvmTarget {
+        let (triple, features) = match self.vendor {
+            Vendor::Nvidia => ("nvptx64-nvidia-cuda", format!("+ptx{}", self.ptx)),
+            Vendor::Amd => ("amdgcn-amd-amdhsa", String::new()),
+        };
+        LlvmTarget {
+            triple: triple.into(),
+            cpu: self.name.into(),
+            features,
+            passes: "default<O3>",
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Architectures, described as data.
+
+mod cpu;
+mod gpu;
+pub mod matrix;
+
+pub use cpu::{Cpu, Isa};
+pub use gpu::{GPUS, Gpu, Vendor};
+
+/// What code is generated for.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Target {
+    /// One instruction set of one CPU platform.
+    Cpu(Cpu),
+    /// One GPU architecture.
+    Gpu(&'static Gpu),
+}
+
+/// What LLVM is told, to turn a [`Variant`](crate::Variant) into machine code.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LlvmTarget {
+    /// The target triple.
+    pub triple: String,
+    /// The processor.
+    pub cpu: String,
+    /// Extra features, such as `+ptx78`.
+    pub features: String,
+    /// The optimisation pipeline, in the syntax of `opt -passes`.
+    pub passes: &'static str,
+}
+
+impl Target {
+    /// The name of the architecture or instruction set.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Target::Cpu(cpu) => cpu.isa.name(),
+            Target::Gpu(gpu) => gpu.name,
+        }
+    }
+
+    /// How to configure LLVM.
+    pub fn llvm(&self) -> LlvmTarget {
+        match self {
+            Target::Cpu(cpu) => cpu.llvm(),
+            Target::Gpu(gpu) => gpu.llvm(),
+        }
+    }
+}
