@@ -1,0 +1,120 @@
+//! Where tools are looked for.
+
+use std::env::consts::EXE_SUFFIX;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::Llvm;
+use super::programs::{OLDEST_LLVM, Programs};
+use crate::{Env, Error};
+
+/// The folders of the Rust installation that builds the crate.
+pub(super) struct Rust {
+    sysroot: PathBuf,
+    /// Where `rust-lld` and rustup's `llvm-tools` are.
+    tools: PathBuf,
+}
+
+impl Rust {
+    pub(super) fn find(env: &Env) -> Result<Self, Error> {
+        let rustc = env.unwatched("RUSTC").cloned().unwrap_or("rustc".into());
+        let output = Command::new(&rustc)
+            .args(["--print=sysroot", "--print=host-tuple"])
+            .output()
+            .map_err(Error::io(rustc.as_ref()))?;
+        let text = String::from_utf8_lossy(&output.stdout);
+        let [sysroot, host] = text.lines().collect::<Vec<_>>()[..] else {
+            let said = String::from_utf8_lossy(&output.stderr);
+            return Err(Error::tool(rustc.display(), "`--print=sysroot`", said));
+        };
+        Ok(Self {
+            sysroot: sysroot.into(),
+            tools: [sysroot, "lib", "rustlib", host, "bin"].iter().collect(),
+        })
+    }
+}
+
+/// The program called `name` in `dir`, if it is there.
+pub(super) fn program(dir: &Path, name: &str) -> Option<PathBuf> {
+    let path = std::path::absolute(dir.join(format!("{name}{EXE_SUFFIX}"))).ok()?;
+    path.is_file().then_some(path)
+}
+
+pub(super) fn llvm(env: &Env, rust: &Rust) -> Result<Llvm, Error> {
+    if let Some(dir) = env.setting("TILE_LLVM") {
+        return Programs::find(dir.as_ref(), "")
+            .map(Llvm::Programs)
+            .map_err(|reason| Error::setting("TILE_LLVM", reason));
+    }
+    if let Some(library) = shared_library(&rust.sysroot.join("lib")) {
+        return Ok(Llvm::Library(library));
+    }
+    let path = env.search_path();
+    // Debian adds the version to the name, and its plain `llc` may be too old.
+    let mut numbered: Vec<(u32, &PathBuf)> = (path.iter())
+        .flat_map(|dir| file_names(dir).map(move |name| (name, dir)))
+        .filter_map(|(name, dir)| Some((name.strip_prefix("llc-")?.parse().ok()?, dir)))
+        .collect();
+    numbered.sort_by_key(|&(version, _)| std::cmp::Reverse(version));
+    std::iter::once((&rust.tools, String::new()))
+        .chain(numbered.iter().map(|&(n, dir)| (dir, format!("-{n}"))))
+        .chain(path.iter().map(|dir| (dir, String::new())))
+        .find_map(|(dir, suffix)| Programs::find(dir, &suffix).ok())
+        .map(Llvm::Programs)
+        .ok_or_else(|| Error::MissingTool {
+            tool: "LLVM",
+            remedy: format!(
+                "run `rustup component add llvm-tools`, or set TILE_LLVM to a folder with `opt` \
+                 and `llc` from LLVM {OLDEST_LLVM} or later"
+            ),
+        })
+}
+
+fn file_names(dir: &Path) -> impl Iterator<Item = String> + use<> {
+    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().into_string().ok())
+}
+
+fn shared_library(dir: &Path) -> Option<PathBuf> {
+    // `libLLVM-22-rust-….so` beside it is a linker script.
+    file_names(dir)
+        .filter(|name| name.starts_with("libLLVM.so.") || name == "libLLVM.dylib")
+        .max()
+        .map(|name| dir.join(name))
+}
+
+pub(super) fn lld(env: &Env, rust: &Rust) -> Option<PathBuf> {
+    program(&rust.tools, "rust-lld")
+        .or_else(|| (env.search_path().iter()).find_map(|dir| program(dir, "ld.lld")))
+}
+
+/// This user's folder for what `cargo tile setup` installs.
+fn user_dir(env: &Env) -> Option<PathBuf> {
+    let path = |name| env.unwatched(name).map(PathBuf::from);
+    if let Some(dir) = env.setting("TILE_HOME") {
+        return Some(dir.into());
+    }
+    let data = if cfg!(windows) {
+        path("LOCALAPPDATA")
+    } else if cfg!(target_os = "macos") {
+        path("HOME").map(|home| home.join("Library/Application Support"))
+    } else {
+        path("XDG_DATA_HOME").or_else(|| path("HOME").map(|home| home.join(".local/share")))
+    };
+    data.map(|data| data.join("tile"))
+}
+
+/// Where `cargo tile setup` puts programs.
+pub fn tools_dir(env: &Env) -> Option<PathBuf> {
+    user_dir(env).map(|dir| dir.join("bin"))
+}
+
+/// Finds one of the CUDA toolkit's programs, such as `ptxas` or `nvdisasm`.
+pub fn cuda_tool(env: &Env, name: &str) -> Option<PathBuf> {
+    let toolkits = ["CUDA_HOME", "CUDA_PATH"].map(|name| env.setting(name));
+    (tools_dir(env).into_iter())
+        .chain((toolkits.into_iter().flatten()).map(|root| Path::new(root).join("bin")))
+        .chain(env.search_path())
+        .chain(["/usr/local/cuda/bin", "/opt/cuda/bin"].map(PathBuf::from))
+        .find_map(|dir| program(&dir, name))
+}

@@ -1,0 +1,99 @@
+//! PTX, and the assembler that makes cubins of it.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::{Usage, cuda_tool, process};
+use crate::files::{self, Scratch};
+use crate::{Env, Error};
+
+/// NVIDIA's assembler.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Ptxas {
+    /// The program.
+    pub path: PathBuf,
+    /// Its version, such as `13.0.88`.
+    pub version: String,
+}
+
+impl Ptxas {
+    /// The `ptxas` that a build would use. `TILE_PTXAS` names one, or says `none`.
+    pub fn find(env: &Env) -> Result<Option<Self>, Error> {
+        match env.setting("TILE_PTXAS") {
+            Some(path) if path == "none" => Ok(None),
+            Some(path) => (Self::at(path.as_ref()).map(Some))
+                .map_err(|error| Error::setting("TILE_PTXAS", error.to_string())),
+            None => cuda_tool(env, "ptxas").as_deref().map(Self::at).transpose(),
+        }
+    }
+
+    /// The `ptxas` at `path`, once it has been seen to run.
+    pub fn at(path: &Path) -> Result<Self, Error> {
+        let path = std::path::absolute(path).map_err(Error::io(path))?;
+        let banner = process::version(&path)?;
+        let version = (banner.split(", V").nth(1))
+            .and_then(|rest| rest.split_whitespace().next())
+            .ok_or_else(|| Error::tool(path.display(), "`--version`", "this is not ptxas"))?;
+        let version = version.to_owned();
+        Ok(Self { path, version })
+    }
+
+    /// The cubin, or nothing if this version does not know the architecture.
+    pub(super) fn assemble(
+        &self,
+        ptx: &str,
+        arch: &str,
+        scratch: &Path,
+        subject: &str,
+    ) -> Result<Option<(Vec<u8>, Usage)>, Error> {
+        let scratch = Scratch::inside(scratch)?;
+        files::write(&scratch.path().join("kernel.ptx"), ptx.as_bytes())?;
+        let mut command = Command::new(&self.path);
+        // A cubin records this command line, so it holds no path.
+        command.args(["-v", "-arch", arch, "kernel.ptx", "-o", "kernel.cubin"]);
+        let report = match process::run(command.current_dir(scratch.path()), subject) {
+            Err(Error::Tool { output, .. })
+                if output.contains("not defined for option 'gpu-name'")
+                    || output.contains("Unsupported .version") =>
+            {
+                return Ok(None);
+            }
+            report => report?,
+        };
+        let number = |unit: &str| {
+            let before = report.split_once(unit)?.0;
+            before.split_whitespace().next_back()?.parse().ok()
+        };
+        let usage = Usage {
+            registers: number(" registers").unwrap_or(0),
+            spill_bytes: number(" bytes spill stores").unwrap_or(0),
+            stack_bytes: number(" bytes stack frame").unwrap_or(0),
+            static_shared_bytes: number(" bytes smem").unwrap_or(0),
+        };
+        let cubin = files::read(&scratch.path().join("kernel.cubin"))?;
+        Ok(Some((cubin, usage)))
+    }
+}
+
+/// The same instructions, less line numbers and all else that describes the source.
+pub(super) fn without_lines(ptx: &str) -> String {
+    let mut kept = String::with_capacity(ptx.len());
+    let mut in_section = false;
+    for line in ptx.lines() {
+        let word = line.split_whitespace().next().unwrap_or_default();
+        if in_section || word == ".section" {
+            in_section = !line.trim_end().ends_with('}');
+        } else if word == ".target" {
+            kept.push_str(line.trim_end_matches(", debug"));
+            kept.push('\n');
+        } else if !matches!(word, "" | ".loc" | ".file")
+            && !word.starts_with("$L__tmp")
+            && !word.starts_with("$L__func_")
+        {
+            kept.push_str(line);
+            kept.push('\n');
+        }
+    }
+    kept
+}

@@ -1,0 +1,3 @@
+//! Tests of the build, from LLVM IR to a user's crate.
+
+mod toolchain;

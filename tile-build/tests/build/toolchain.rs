@@ -1,0 +1,127 @@
+//! LLVM, `ptxas` and `lld`, on small modules written by hand.
+
+use tile_build::Env;
+use tile_build::toolchain::Toolchain;
+use tile_compiler::Target;
+use tile_compiler::target::{Cpu, GPUS, Gpu, Vendor};
+
+const LINES: &str = r#"
+!llvm.dbg.cu = !{!0}
+!llvm.module.flags = !{!2}
+!0 = distinct !DICompileUnit(language: DW_LANG_C, file: !1, emissionKind: LineTablesOnly)
+!1 = !DIFile(filename: "sites", directory: "")
+!2 = !{i32 2, !"Debug Info Version", i32 3}
+!3 = distinct !DISubprogram(name: "twice", file: !1, type: !DISubroutineType(types: !{}), spFlags: DISPFlagDefinition, unit: !0)
+!4 = !DILocation(line: 41, scope: !3)
+"#;
+
+fn gpu(name: &str) -> Target {
+    Target::Gpu(Gpu::named(name).unwrap())
+}
+
+/// A kernel that doubles a float.
+fn twice(target: &Target, lines: bool) -> String {
+    let (convention, pointer) = match target {
+        Target::Gpu(gpu) if gpu.vendor == Vendor::Nvidia => ("ptx_kernel", "ptr addrspace(1)"),
+        Target::Gpu(_) => ("amdgpu_kernel", "ptr addrspace(1)"),
+        Target::Cpu(_) => ("", "ptr"),
+    };
+    let [function, line, tables] = match lines {
+        true => ["!dbg !3", ", !dbg !4", LINES],
+        false => [""; 3],
+    };
+    format!(
+        "define {convention} void @twice({pointer} %p) {function} {{
+            %x = load float, {pointer} %p{line}
+            %y = fadd float %x, %x{line}
+            store float %y, {pointer} %p{line}
+            ret void
+        }}{tables}"
+    )
+}
+
+/// The shared library, and the programs of Debian's LLVM.
+fn toolchains() -> [Toolchain; 2] {
+    let programs = Env::current().with("TILE_LLVM", "/usr/lib/llvm-22/bin");
+    [Toolchain::discover(), Toolchain::find(&programs)].map(Result::unwrap)
+}
+
+#[test]
+fn every_gpu_gets_a_binary() {
+    let toolchain = Toolchain::discover().unwrap();
+    for gpu in &GPUS {
+        let target = Target::Gpu(gpu);
+        let code = (toolchain.compile(&twice(&target, false), &target, "twice")).unwrap();
+        let binary = code.binary.expect("run scripts/test to install ptxas");
+        assert_eq!(&binary[..4], b"\x7fELF", "{}", gpu.name);
+        let usage = code.usage.unwrap();
+        assert!((1..32).contains(&usage.registers), "{usage:?}");
+        assert_eq!((usage.spill_bytes, usage.static_shared_bytes), (0, 0));
+        match code.ptx {
+            Some(ptx) => {
+                assert!(ptx.contains(&format!(".version {}.{}", gpu.ptx / 10, gpu.ptx % 10)))
+            }
+            None => assert_eq!(binary[8], 3, "the ABI version of code object 5"),
+        }
+    }
+}
+
+#[test]
+fn line_numbers_reach_the_simulator_alone() {
+    for toolchain in toolchains() {
+        for (arch, line) in [("sm_80", ".loc\t1 41"), ("gfx942", "line: 41")] {
+            let target = gpu(arch);
+            let [plain, lined] = [false, true].map(|lines| {
+                toolchain
+                    .compile(&twice(&target, lines), &target, "twice")
+                    .unwrap()
+            });
+            assert!(lined.simulated.unwrap().contains(line));
+            assert_eq!(plain.ptx, lined.ptx);
+            assert!(plain.binary == lined.binary, "{arch}");
+        }
+    }
+}
+
+#[test]
+fn cpu_objects_follow_the_platform() {
+    let toolchain = Toolchain::discover().unwrap();
+    for (triple, offset, mark) in [
+        ("x86_64-unknown-linux-gnu", 18, &[62, 0][..]),
+        ("aarch64-unknown-linux-gnu", 18, &[183, 0]),
+        ("aarch64-apple-darwin", 0, &[0xcf, 0xfa, 0xed, 0xfe, 12]),
+        ("x86_64-pc-windows-msvc", 0, &[0x64, 0x86]),
+    ] {
+        let target = Target::Cpu(Cpu::levels(triple).remove(0));
+        let code = (toolchain.compile(&twice(&target, true), &target, "twice")).unwrap();
+        assert!(code.binary.unwrap()[offset..].starts_with(mark), "{triple}");
+    }
+}
+
+#[test]
+fn llvm_errors_name_the_kernel_and_spare_the_process() {
+    let fatal = "define ptx_kernel void @k(ptr %p) {
+        %x = call i32 @llvm.amdgcn.workitem.id.x()
+        store i32 %x, ptr %p
+        ret void
+    }";
+    let diagnosed = "@big = addrspace(3) global [99999 x i32] poison
+    define amdgpu_kernel void @k() {
+        store volatile i32 0, ptr addrspace(3) @big
+        ret void
+    }";
+    for toolchain in toolchains() {
+        for (ir, arch, cause) in [
+            (fatal, "sm_80", "Cannot select"),
+            (diagnosed, "gfx942", "local memory"),
+            ("define nonsense", "sm_90", "expected type"),
+        ] {
+            let error = toolchain
+                .compile(ir, &gpu(arch), "blur")
+                .unwrap_err()
+                .to_string();
+            let subject = format!("`blur` for {arch}");
+            assert!(error.contains(&subject) && error.contains(cause), "{error}");
+        }
+    }
+}
