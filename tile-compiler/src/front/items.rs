@@ -1,0 +1,380 @@
+//! Finds a crate's items. It splits tokens rather than parsing them, so that host code costs
+//! little and syntax that `syn` does not know cannot hide a kernel.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use proc_macro2::{Delimiter, Ident, TokenStream, TokenTree};
+
+use super::cfg::{Attribute, Cfg, split, text_of};
+use super::limits;
+use super::names::{Binding, Def, Glob, Item, ItemKind, Names, Namespace, ROOT, ScopeId, listed};
+use super::source::{Origin, Snippet, Spot, inside, is_punct, name_of};
+
+/// A `mod name;` whose file has yet to be read.
+pub struct PendingModule {
+    pub scope: ScopeId,
+    pub spot: Spot,
+    /// The files that may hold it, each with the folder of its own modules.
+    pub candidates: Vec<(PathBuf, PathBuf)>,
+}
+
+/// Where the files of the modules declared at some place are found.
+#[derive(Clone, Default)]
+pub struct Folders {
+    /// What `#[path]` is relative to.
+    pub explicit: PathBuf,
+    /// What holds `name.rs` or `name/mod.rs`.
+    pub implicit: PathBuf,
+}
+
+/// What the crate defines that could change the meaning of the language's own names.
+#[derive(Debug, Default)]
+pub struct Lookalikes {
+    /// The names of the crate's macros, with the items that each may define; `$` stands for any.
+    pub macros: HashMap<String, HashSet<String>>,
+    /// The methods of the crate's traits.
+    pub methods: HashSet<String>,
+    /// The macros called where items stand, with their arguments' words and the items among them.
+    calls: Vec<(ScopeId, String, Vec<String>, HashSet<String>)>,
+}
+
+impl Lookalikes {
+    /// Binds the names that macros may define, so that they do not pass for a glob's.
+    pub fn bind_generated(&mut self, names: &mut Names) {
+        for (scope, name, words, mut defined) in std::mem::take(&mut self.calls) {
+            defined.extend(self.macros.get(&name).into_iter().flatten().cloned());
+            if defined.remove("$") {
+                defined.extend(words);
+            }
+            for name in defined {
+                let def = Binding::Def(Namespace::Value, Def::Foreign("defined by a macro"));
+                let bindings = names.scope_mut(scope).names.entry(name).or_default();
+                bindings.push((def, ROOT));
+            }
+        }
+    }
+}
+
+/// Adds the items of one file or block to [`Names`].
+pub struct Collector<'a, 'n> {
+    pub names: &'a mut Names<'n>,
+    pub cfg: &'a Cfg,
+    pub origin: Origin,
+    pub lookalikes: &'a mut Lookalikes,
+    pub pending: Vec<PendingModule>,
+}
+
+/// What precedes an item's keyword.
+struct Prefix {
+    scope: ScopeId,
+    attributes: Vec<Attribute>,
+    visible_in: ScopeId,
+}
+
+impl Collector<'_, '_> {
+    pub fn collect(&mut self, tokens: TokenStream, scope: ScopeId, folders: &Folders) {
+        let tokens: Vec<TokenTree> = tokens.into_iter().collect();
+        let mut rest = &tokens[..];
+        while let [hash, bang, TokenTree::Group(group), after @ ..] = rest
+            && is_punct(hash, '#')
+            && is_punct(bang, '!')
+        {
+            let attribute = group.stream().into_iter().collect();
+            if !self.cfg.expand(attribute, &mut Vec::new()) {
+                return;
+            }
+            rest = after;
+        }
+        while !rest.is_empty() {
+            let mut attributes = Vec::new();
+            let mut present = true;
+            while let [hash, TokenTree::Group(group), after @ ..] = rest
+                && is_punct(hash, '#')
+            {
+                let attribute = group.stream().into_iter().collect();
+                present = present && self.cfg.expand(attribute, &mut attributes);
+                rest = after;
+            }
+            let visible_in = self.visibility(&mut rest, scope);
+            let item;
+            (item, rest) = rest.split_at(item_length(rest));
+            if present {
+                let prefix = Prefix {
+                    scope,
+                    attributes,
+                    visible_in,
+                };
+                self.item(item, &prefix, folders);
+            }
+        }
+    }
+
+    fn visibility(&self, rest: &mut &[TokenTree], scope: ScopeId) -> ScopeId {
+        let own = self.names.module_of(scope);
+        if !matches!(rest.first(), Some(TokenTree::Ident(word)) if word == "pub") {
+            return own;
+        }
+        *rest = &rest[1..];
+        let Some(bound) = rest.first().and_then(|t| inside(t, Delimiter::Parenthesis)) else {
+            return ROOT;
+        };
+        *rest = &rest[1..];
+        let mut path = words(bound);
+        path.retain(|word| word != "in");
+        match self.names.resolve(own, &path, Namespace::Type) {
+            Some((Def::Module(module), _)) => module,
+            _ => ROOT,
+        }
+    }
+
+    fn bind(&mut self, prefix: &Prefix, name: String, binding: Binding) {
+        let names = &mut self.names.scope_mut(prefix.scope).names;
+        let bindings = names.entry(name).or_default();
+        bindings.push((binding, prefix.visible_in));
+    }
+
+    fn define(&mut self, prefix: &Prefix, name: &Ident, namespace: Namespace, def: Def) {
+        self.bind(prefix, name_of(name), Binding::Def(namespace, def));
+    }
+
+    fn item(&mut self, tokens: &[TokenTree], prefix: &Prefix, folders: &Folders) {
+        use Namespace::{Type, Value};
+        let Some((keyword, after)) = keyword(tokens) else {
+            return self.macro_call(tokens, prefix);
+        };
+        let name = match (keyword.as_str(), after) {
+            ("use", [tree @ .., _]) => return self.import(tree, Vec::new(), prefix),
+            (_, [TokenTree::Ident(word), TokenTree::Ident(name), ..]) if word == "mut" => {
+                return self.define(prefix, name, Value, Def::Foreign("a mutable static"));
+            }
+            (_, [TokenTree::Ident(name), ..]) => name,
+            _ => return,
+        };
+        let (kind, namespace) = match keyword.as_str() {
+            "fn" => (ItemKind::Function, Value),
+            "const" | "static" => (ItemKind::Constant, Value),
+            "type" => (ItemKind::Alias, Type),
+            "mod" => return self.module(name, &after[1..], prefix, folders),
+            "crate" => return self.extern_crate(after, prefix),
+            "enum" => return self.define(prefix, name, Type, Def::Foreign("an enum")),
+            "struct" | "union" => {
+                if after.last().is_some_and(|last| is_punct(last, ';')) {
+                    self.define(prefix, name, Value, Def::Foreign("a struct"));
+                }
+                return self.define(prefix, name, Type, Def::Foreign("a struct"));
+            }
+            "trait" => {
+                let body = after.last().and_then(|last| inside(last, Delimiter::Brace));
+                self.lookalikes
+                    .methods
+                    .extend(body.into_iter().flat_map(defined_in));
+                return self.define(prefix, name, Type, Def::Foreign("a trait"));
+            }
+            _ => return,
+        };
+        let attributes = prefix.attributes.iter();
+        let item = self.names.add_item(Item {
+            name: name_of(name),
+            kind,
+            scope: prefix.scope,
+            spot: self.origin.spot(name.span()),
+            attributes: attributes.clone().filter_map(|a| self.marker(a)).collect(),
+            source: Snippet::of(tokens, self.origin),
+            docs: attributes.filter_map(|a| text_of(a, "doc")).collect(),
+        });
+        self.define(prefix, name, namespace, Def::Item(item));
+    }
+
+    /// The path and the bracketed arguments of an attribute that has that form.
+    fn marker(&self, attribute: &[TokenTree]) -> Option<(Vec<String>, Snippet)> {
+        let (path, arguments) = match attribute.split_last()? {
+            (TokenTree::Group(_), path) => attribute.split_at(path.len()),
+            (TokenTree::Ident(_), _) => (attribute, &[][..]),
+            _ => return None,
+        };
+        let path = words(path.iter().cloned());
+        Some((path, Snippet::of(arguments, self.origin)))
+    }
+
+    fn module(&mut self, name: &Ident, after: &[TokenTree], prefix: &Prefix, folders: &Folders) {
+        let parent = self.names.scope(self.names.module_of(prefix.scope));
+        let mut path = parent.path.clone().unwrap_or_default();
+        if path.len() >= limits::NESTING || self.names.scope_count() >= limits::MODULES {
+            let def = Def::Foreign("a module beyond the limits on nesting and number");
+            return self.define(prefix, name, Namespace::Type, def);
+        }
+        let stem = name_of(name);
+        path.push(stem.clone());
+        let scope = self.names.add_scope(Some(prefix.scope), Some(path));
+        self.define(prefix, name, Namespace::Type, Def::Module(scope));
+        let explicit = prefix.attributes.iter().find_map(|a| text_of(a, "path"));
+        let explicit = explicit.map(|path| folders.explicit.join(path));
+        let folder = folders.implicit.join(&stem);
+        if let Some(body) = after.first().and_then(|t| inside(t, Delimiter::Brace)) {
+            let implicit = explicit.unwrap_or(folder);
+            let explicit = implicit.clone();
+            return self.collect(body, scope, &Folders { explicit, implicit });
+        }
+        let candidates = match explicit {
+            Some(file) => vec![(file.clone(), folder_of(&file))],
+            None => vec![
+                (folders.implicit.join(stem + ".rs"), folder.clone()),
+                (folder.join("mod.rs"), folder),
+            ],
+        };
+        self.pending.push(PendingModule {
+            scope,
+            spot: self.origin.spot(name.span()),
+            candidates,
+        });
+    }
+
+    fn extern_crate(&mut self, after: &[TokenTree], prefix: &Prefix) {
+        if let [name, _, alias] = &words(after.iter().cloned())[..] {
+            let name = self.names.crates.get(name).unwrap_or(name).clone();
+            self.names.crates.insert(alias.clone(), name.clone());
+            let import = Binding::Import(vec![String::new(), name]);
+            self.bind(prefix, alias.clone(), import);
+        }
+    }
+
+    fn import(&mut self, tree: &[TokenTree], mut path: Vec<String>, prefix: &Prefix) {
+        if path.is_empty() && tree.first().is_some_and(|first| is_punct(first, ':')) {
+            path.push(String::new());
+        }
+        let mut alias = None;
+        let mut tokens = tree.iter();
+        while let Some(token) = tokens.next() {
+            match token {
+                TokenTree::Ident(word) if word == "as" => {
+                    alias = words(tokens.by_ref().cloned()).pop()
+                }
+                TokenTree::Ident(word) if word == "self" && !path.is_empty() => {}
+                TokenTree::Ident(word) => path.push(name_of(word)),
+                TokenTree::Group(group) if path.len() < limits::NESTING => {
+                    let trees = split(group.stream());
+                    // Braces with no path before them add no segment, so nothing else bounds them.
+                    let flat = |tree: &&Vec<TokenTree>| !matches!(tree[0], TokenTree::Group(_));
+                    for tree in trees.iter().filter(flat) {
+                        self.import(tree, path.clone(), prefix);
+                    }
+                    return;
+                }
+                _ if is_punct(token, '*') => {
+                    return self.names.scope_mut(prefix.scope).globs.push(Glob {
+                        path,
+                        visible_in: prefix.visible_in,
+                        target: None,
+                    });
+                }
+                _ => {}
+            }
+        }
+        if let Some(name) = alias.or_else(|| path.last().cloned()) {
+            self.bind(prefix, name, Binding::Import(path));
+        }
+    }
+
+    fn macro_call(&mut self, tokens: &[TokenTree], prefix: &Prefix) {
+        let Some(bang) = tokens.iter().position(|token| is_punct(token, '!')) else {
+            return;
+        };
+        match (&tokens[..bang], &tokens[bang + 1..]) {
+            ([_], [TokenTree::Ident(name), TokenTree::Group(rules), ..]) => {
+                let defined = self.lookalikes.macros.entry(name_of(name)).or_default();
+                let bodies = rules.stream().into_iter().filter_map(contents);
+                defined.extend(bodies.flat_map(defined_in));
+            }
+            ([.., TokenTree::Ident(name)], [TokenTree::Group(arguments), ..]) => {
+                let (all, defined) = (words(arguments.stream()), defined_in(arguments.stream()));
+                let call = (prefix.scope, name_of(name), all, defined);
+                self.lookalikes.calls.push(call);
+            }
+            _ => {}
+        }
+    }
+}
+
+pub fn folder_of(file: &Path) -> PathBuf {
+    file.parent().map(Path::to_owned).unwrap_or_default()
+}
+
+fn contents(token: TokenTree) -> Option<TokenStream> {
+    match token {
+        TokenTree::Group(group) => Some(group.stream()),
+        _ => None,
+    }
+}
+
+fn words(tokens: impl IntoIterator<Item = TokenTree>) -> Vec<String> {
+    let word = |token| match token {
+        TokenTree::Ident(word) => Some(name_of(&word)),
+        _ => None,
+    };
+    tokens.into_iter().filter_map(word).collect()
+}
+
+/// What follows `fn`, `const` or `static` in a macro's tokens, repetitions included.
+fn defined_in(tokens: TokenStream) -> HashSet<String> {
+    let mut defined = HashSet::new();
+    let mut pending = vec![tokens];
+    while let Some(tokens) = pending.pop() {
+        let tokens: Vec<TokenTree> = tokens.into_iter().collect();
+        for pair in tokens.windows(2) {
+            match pair {
+                [TokenTree::Ident(word), name] if listed("fn const static", &word.to_string()) => {
+                    defined.insert(name.to_string());
+                }
+                [dollar, TokenTree::Group(group)] if is_punct(dollar, '$') => {
+                    pending.push(group.stream());
+                }
+                _ => {}
+            }
+        }
+    }
+    defined
+}
+
+/// The word that says what kind of item `tokens` start, and the tokens after it.
+fn keyword(tokens: &[TokenTree]) -> Option<(String, &[TokenTree])> {
+    const QUALIFIERS: &str = "async unsafe safe extern auto";
+    for (at, token) in tokens.iter().enumerate() {
+        let after = &tokens[at + 1..];
+        let word = match token {
+            TokenTree::Ident(word) => word.to_string(),
+            TokenTree::Literal(_) => continue,
+            _ => return None,
+        };
+        let next = after.first()?;
+        let qualifies = match next {
+            TokenTree::Ident(next) => next == "fn" || listed(QUALIFIERS, &next.to_string()),
+            _ => false,
+        };
+        let starts_path = word == "crate" && is_punct(next, ':');
+        if listed(QUALIFIERS, &word) || (word == "const" && qualifies) {
+            continue;
+        }
+        let keywords = "fn const static type mod use crate struct union enum trait impl";
+        return (listed(keywords, &word) && !starts_path).then_some((word, after));
+    }
+    None
+}
+
+/// The number of tokens in the item that `tokens` start.
+fn item_length(tokens: &[TokenTree]) -> usize {
+    let until_semicolon =
+        keyword(tokens).is_some_and(|(word, _)| listed("const static type use", &word));
+    let mut angles = 0usize;
+    for (at, token) in tokens.iter().enumerate() {
+        let body = angles == 0 && !until_semicolon && inside(token, Delimiter::Brace).is_some();
+        if body || is_punct(token, ';') {
+            return at + 1;
+        } else if is_punct(token, '<') {
+            angles += 1;
+        } else if is_punct(token, '>') && !tokens[..at].last().is_some_and(|t| is_punct(t, '-')) {
+            angles = angles.saturating_sub(1);
+        }
+    }
+    tokens.len()
+}
