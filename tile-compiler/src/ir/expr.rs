@@ -83,6 +83,8 @@ pub enum UnaryOp {
     /// the target computes them natively.
     Round,
     Rsqrt,
+    /// An approximate `1 / x`. Only `legalize` introduces it, for targets that have it.
+    Recip,
     Exp,
     Exp2,
     Ln,

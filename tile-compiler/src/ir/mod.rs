@@ -6,16 +6,22 @@
 
 mod builder;
 mod entities;
+pub mod eval;
 mod expr;
+mod float_format;
 mod op;
+mod print;
 mod types;
+mod verify;
 mod walk;
 
 pub use builder::Builder;
 pub use entities::{Arena, Id, Site, TensorId, TileId, Value};
 pub use expr::{BinaryOp, CompareOp, Constant, Expr, UnaryOp};
+pub use float_format::{FloatFormat, power_of_two};
 pub use op::{Access, Block, Carried, Combine, GpuOp, Memory, Op, Operand, Schedule, Stmt, View};
 pub use types::{DType, Type};
+pub use verify::Invalid;
 
 use crate::Location;
 

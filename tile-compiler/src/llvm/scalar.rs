@@ -78,6 +78,7 @@ impl Function {
             UnaryOp::Sqrt => "sqrt",
             UnaryOp::Round
             | UnaryOp::Rsqrt
+            | UnaryOp::Recip
             | UnaryOp::Exp
             | UnaryOp::Exp2
             | UnaryOp::Ln

@@ -1,13 +1,15 @@
 //! The passes that every back end shares, and the driver that runs passes.
 
 mod expand_copies;
+mod legalize;
 mod prove_bounds;
 
 pub use expand_copies::expand_copies;
+pub use legalize::{Native, legalize};
 pub use prove_bounds::prove_bounds;
 
-use crate::Error;
-use crate::ir::Kernel;
+use crate::ir::{Id, Invalid, Kernel};
+use crate::{Error, ErrorKind, Location};
 
 /// A kernel on its way through the passes.
 #[derive(Clone)]
@@ -35,9 +37,26 @@ impl Pipeline {
     ) -> Result<T, Error> {
         let result = pass(&mut self.kernel);
         if let Some(trace) = &mut self.trace {
-            trace.push((name, format!("{:?}", self.kernel)));
+            trace.push((name, self.kernel.to_string()));
         }
-        Ok(result)
+        match self.kernel.verify() {
+            Ok(()) => Ok(result),
+            Err(invalid) => Err(self.bug(name, &invalid)),
+        }
+    }
+
+    fn bug(&self, pass: &str, invalid: &Invalid) -> Error {
+        let Kernel { name, sites, .. } = &self.kernel;
+        let location = match invalid.site {
+            site if site.index() < sites.len() => sites[site].clone(),
+            _ => Location::default(),
+        };
+        let message = format!(
+            "the compiler's `{pass}` pass broke `{name}`: {}",
+            invalid.message
+        );
+        Error::new(ErrorKind::Bug, &location, message)
+            .remedy("this is a bug in tile; please report it with the kernel's source")
     }
 }
 
