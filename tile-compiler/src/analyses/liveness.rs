@@ -35,7 +35,9 @@ impl Live {
             self.set(tile, true);
         }
         effects::own(op, &mut |memory, touch| {
-            if let Memory::Tile(tile) = memory && touch != Touch::Write {
+            if let Memory::Tile(tile) = memory
+                && touch != Touch::Write
+            {
                 self.set(tile, true);
             }
         });
@@ -45,7 +47,11 @@ impl Live {
 /// What is live before `stmts`, given what is live after them.
 pub fn before(kernel: &Kernel, stmts: &[Stmt], after: &Live) -> Live {
     let mut live = after.clone();
-    Walk { kernel, visit: None }.stmts(stmts, &mut live);
+    Walk {
+        kernel,
+        visit: None,
+    }
+    .stmts(stmts, &mut live);
     live
 }
 
@@ -58,7 +64,11 @@ pub fn at_head(kernel: &Kernel, body: &Block, after: &Live) -> Live {
 
 /// Calls `visit` on each statement of the body, last first, with what is live after it.
 pub fn each_after(kernel: &Kernel, visit: &mut Visit) {
-    Walk { kernel, visit: Some(visit) }.stmts(&kernel.body.stmts, &mut Live::default());
+    Walk {
+        kernel,
+        visit: Some(visit),
+    }
+    .stmts(&kernel.body.stmts, &mut Live::default());
 }
 
 type Visit<'a> = dyn FnMut(&Stmt, &Live) + 'a;
@@ -76,7 +86,9 @@ impl Walk<'_, '_> {
             }
             match &stmt.op {
                 Op::Let(..) => {}
-                Op::If { then, otherwise, .. } => {
+                Op::If {
+                    then, otherwise, ..
+                } => {
                     let mut other = live.clone();
                     self.stmts(&otherwise.stmts, &mut other);
                     self.stmts(&then.stmts, live);

@@ -2,5 +2,6 @@
 
 pub mod effects;
 pub mod linear;
+pub mod liveness;
 pub mod ranges;
 pub mod varying;

@@ -3,10 +3,12 @@
 mod expand_copies;
 mod legalize;
 mod prove_bounds;
+mod simplify;
 
 pub use expand_copies::expand_copies;
 pub use legalize::{Native, legalize};
 pub use prove_bounds::prove_bounds;
+pub use simplify::simplify;
 
 use crate::ir::{Id, Invalid, Kernel};
 use crate::{Error, ErrorKind, Location};
@@ -62,5 +64,7 @@ impl Pipeline {
 
 /// What happens to every kernel before its back end takes over.
 pub fn prepare(pipeline: &mut Pipeline) -> Result<(), Error> {
-    pipeline.run("front", |_| ())
+    pipeline.run("front", |_| ())?;
+    pipeline.run("fold", simplify::fold)?;
+    pipeline.run("simplify", simplify)
 }

@@ -4,9 +4,7 @@ use std::mem::take;
 
 use super::fold::{Folder, Kind, Own};
 use crate::analyses::effects::{self, Touch};
-use crate::ir::{
-    Access, BinaryOp, Block, Carried, Constant, Expr, Id, Memory, Op, UnaryOp, Value,
-};
+use crate::ir::{Access, BinaryOp, Block, Carried, Constant, Expr, Id, Memory, Op, UnaryOp, Value};
 
 /// An `If` becomes selects when its arms together cost at most this many simple operations.
 const SPECULATION_BUDGET: u32 = 16;
@@ -56,7 +54,12 @@ impl Folder<'_> {
         for list in [&mut results, &mut then.yields, &mut otherwise.yields] {
             retain_marked(list, &kept);
         }
-        self.push(Op::If { condition, then, otherwise, results });
+        self.push(Op::If {
+            condition,
+            then,
+            otherwise,
+            results,
+        });
     }
 
     fn arm(&mut self, condition: Value, truth: bool, block: Block) -> Block {
@@ -102,7 +105,9 @@ impl Folder<'_> {
         let (mut tiles, mut others) = (Vec::new(), Vec::new());
         body.walk(&mut |stmt| {
             let exact = match &stmt.op {
-                Op::Load { from: access, .. } | Op::Store { to: access, .. } => access.index == indices,
+                Op::Load { from: access, .. } | Op::Store { to: access, .. } => {
+                    access.index == indices
+                }
                 _ => false,
             };
             effects::own(&stmt.op, &mut |memory, touch| match memory {
@@ -115,17 +120,31 @@ impl Folder<'_> {
             let mut sides = extents.iter().zip(&self.kernel.tiles[tile].shape);
             !others.contains(&tile) && sides.all(|(extent, length)| extent <= length)
         });
-        self.own = Own { indices, tiles, ..Own::default() };
+        self.own = Own {
+            indices,
+            tiles,
+            ..Own::default()
+        };
         let body = self.block(Kind::Parallel, &self.own.indices.clone(), body);
         let indices = take(&mut self.own).indices;
-        self.push(Op::Parallel { indices, extents, body });
+        self.push(Op::Parallel {
+            indices,
+            extents,
+            body,
+        });
     }
 
     /// A `For` or a `While`.
     pub(super) fn repeat(&mut self, mut op: Op) {
         let trips = self.trips(&op);
         let (index, carried, body) = match &mut op {
-            Op::For { index, start, carried, body, .. } => (Some((*index, *start)), carried, body),
+            Op::For {
+                index,
+                start,
+                carried,
+                body,
+                ..
+            } => (Some((*index, *start)), carried, body),
             Op::While { carried, body } => (None, carried, body),
             _ => unreachable!("only loops repeat"),
         };
@@ -133,8 +152,12 @@ impl Folder<'_> {
         if let Some(trips @ (..=1)) = trips {
             let mut last: Vec<Value> = carried.iter().map(|carried| carried.initial).collect();
             if trips == 1 {
-                let firsts = carried.iter().map(|carried| (carried.current, carried.initial));
-                firsts.chain(index).for_each(|(value, first)| self.replace(value, first));
+                let firsts = carried
+                    .iter()
+                    .map(|carried| (carried.current, carried.initial));
+                firsts
+                    .chain(index)
+                    .for_each(|(value, first)| self.replace(value, first));
                 last = self.inline(take(body));
             }
             return self.replace_all(&results, &last);
@@ -179,7 +202,10 @@ impl Folder<'_> {
                 end if end.bits == 0 && !end.ty.is_signed() => Some(0),
                 end => Some(end.to_i128() - self.known(start)?.to_i128()),
             },
-            Op::While { ref carried, ref body } => {
+            Op::While {
+                ref carried,
+                ref body,
+            } => {
                 let next = self.facts[body.yields[0].index()].same_as;
                 match self.known(carried[0].initial)?.bits {
                     0 => Some(0),
@@ -194,9 +220,13 @@ impl Folder<'_> {
 /// The element that both arms end by storing to, and the value that each stores.
 fn shared_store(then: &Block, otherwise: &Block) -> Option<(Access, [Value; 2])> {
     match (&then.stmts.last()?.op, &otherwise.stmts.last()?.op) {
-        (Op::Store { to, value: a }, Op::Store { to: other, value: b }) if to == other => {
-            Some((to.clone(), [*a, *b]))
-        }
+        (
+            Op::Store { to, value: a },
+            Op::Store {
+                to: other,
+                value: b,
+            },
+        ) if to == other => Some((to.clone(), [*a, *b])),
         _ => None,
     }
 }

@@ -41,14 +41,22 @@ impl Graph {
         let mut unread = HashSet::new();
         liveness::each_after(kernel, &mut |stmt, live| {
             effects::own(&stmt.op, &mut |memory, touch| {
-                if touch != Touch::Read && matches!(memory, Memory::Tile(tile) if !live.contains(tile)) {
+                if touch != Touch::Read
+                    && matches!(memory, Memory::Tile(tile) if !live.contains(tile))
+                {
                     unread.insert(from_ref(stmt));
                 }
             });
         });
         let extents = kernel.tensors.iter().flat_map(|(_, tensor)| &tensor.shape);
-        let asserts = kernel.asserts.iter().flat_map(|assert| assert.values.iter().chain([&assert.holds]));
-        let signature = extents.map(|extent| &extent.value).chain(asserts).chain(&kernel.grid);
+        let asserts = kernel
+            .asserts
+            .iter()
+            .flat_map(|assert| assert.values.iter().chain([&assert.holds]));
+        let signature = extents
+            .map(|extent| &extent.value)
+            .chain(asserts)
+            .chain(&kernel.grid);
         let mut graph = Self {
             first_tile: kernel.values.len(),
             last: vec![None; kernel.values.len() + kernel.tiles.len()],
@@ -106,7 +114,12 @@ impl Graph {
         match &stmt.op {
             Op::For { start, end, .. } => return vec![*start, *end],
             Op::While { carried, .. } => return vec![carried[0].current],
-            Op::If { then, otherwise, results, .. } => {
+            Op::If {
+                then,
+                otherwise,
+                results,
+                ..
+            } => {
                 for (at, &result) in results.iter().enumerate() {
                     self.value_needs(result, &[then.yields[at], otherwise.yields[at]]);
                 }
@@ -169,7 +182,12 @@ impl Sweep {
         let needed = |value: &Value| self.needed[value.index()];
         match op {
             Op::Atomic { previous, .. } => *previous = previous.filter(needed),
-            Op::If { then, otherwise, results, .. } => {
+            Op::If {
+                then,
+                otherwise,
+                results,
+                ..
+            } => {
                 let kept: Vec<bool> = results.iter().map(needed).collect();
                 self.reshaped |= kept.contains(&false);
                 for list in [results, &mut then.yields, &mut otherwise.yields] {
@@ -177,7 +195,10 @@ impl Sweep {
                 }
             }
             Op::For { carried, body, .. } | Op::While { carried, body } => {
-                let kept: Vec<bool> = carried.iter().map(|carried| needed(&carried.current)).collect();
+                let kept: Vec<bool> = carried
+                    .iter()
+                    .map(|carried| needed(&carried.current))
+                    .collect();
                 retain_marked(carried, &kept);
                 retain_marked(&mut body.yields, &kept);
             }

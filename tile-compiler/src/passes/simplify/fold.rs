@@ -46,7 +46,12 @@ pub(super) struct Fact {
 
 impl Fact {
     fn about(value: Value) -> Self {
-        Self { same_as: value, level: 0, expr: None, assumed: None }
+        Self {
+            same_as: value,
+            level: 0,
+            expr: None,
+            assumed: None,
+        }
     }
 }
 
@@ -68,7 +73,11 @@ struct Frame {
 
 impl Frame {
     fn new(kind: Kind) -> Self {
-        Self { kind, stmts: Vec::new(), exprs: Vec::new() }
+        Self {
+            kind,
+            stmts: Vec::new(),
+            exprs: Vec::new(),
+        }
     }
 }
 
@@ -87,7 +96,9 @@ pub(super) struct Own {
 impl Own {
     pub fn tile_of(&self, access: &Access) -> Option<TileId> {
         match access.memory {
-            Memory::Tile(tile) if access.index == self.indices && self.tiles.contains(&tile) => Some(tile),
+            Memory::Tile(tile) if access.index == self.indices && self.tiles.contains(&tile) => {
+                Some(tile)
+            }
             _ => None,
         }
     }
@@ -117,11 +128,20 @@ impl Folder<'_> {
                     let same = self.compute(self.kernel.values[value], expr, Some(value));
                     self.replace(value, same);
                 }
-                Op::If { condition, then, otherwise, results } => {
+                Op::If {
+                    condition,
+                    then,
+                    otherwise,
+                    results,
+                } => {
                     self.branch(condition, [then, otherwise], results);
                 }
                 Op::For { .. } | Op::While { .. } => self.repeat(op),
-                Op::Parallel { indices, extents, body } => self.parallel(indices, extents, body),
+                Op::Parallel {
+                    indices,
+                    extents,
+                    body,
+                } => self.parallel(indices, extents, body),
                 _ => self.memory(op),
             }
         }
@@ -140,7 +160,10 @@ impl Folder<'_> {
             self.computed.remove(key);
         }
         self.site = site;
-        Block { stmts: frame.stmts, yields }
+        Block {
+            stmts: frame.stmts,
+            yields,
+        }
     }
 
     /// Adds a block's statements to the current one, and returns what it yields.
@@ -148,7 +171,11 @@ impl Folder<'_> {
         let site = self.site;
         self.stmts(block.stmts);
         self.site = site;
-        block.yields.iter().map(|&value| self.resolve(value)).collect()
+        block
+            .yields
+            .iter()
+            .map(|&value| self.resolve(value))
+            .collect()
     }
 
     pub fn push(&mut self, op: Op) {
@@ -159,7 +186,10 @@ impl Folder<'_> {
         for result in op.results() {
             self.facts[result.index()].level = level;
         }
-        self.frames[level].stmts.push(Stmt { op, site: self.site });
+        self.frames[level].stmts.push(Stmt {
+            op,
+            site: self.site,
+        });
     }
 
     pub fn replace(&mut self, value: Value, by: Value) {
@@ -177,10 +207,18 @@ impl Folder<'_> {
     fn resolve_signature(&mut self) {
         let facts = &self.facts;
         let resolve = |value: &mut Value| *value = facts[value.index()].same_as;
-        let Kernel { tensors, asserts, grid, .. } = &mut *self.kernel;
+        let Kernel {
+            tensors,
+            asserts,
+            grid,
+            ..
+        } = &mut *self.kernel;
         grid.iter_mut().for_each(resolve);
         for tensor in tensors.ids() {
-            tensors[tensor].shape.iter_mut().for_each(|extent| resolve(&mut extent.value));
+            tensors[tensor]
+                .shape
+                .iter_mut()
+                .for_each(|extent| resolve(&mut extent.value));
         }
         for assert in asserts {
             resolve(&mut assert.holds);
@@ -211,7 +249,9 @@ impl Folder<'_> {
     /// A value equal to `expr`. If it must be defined anew, it is `name`, or else a fresh one.
     pub fn compute(&mut self, ty: Type, mut expr: Expr, name: Option<Value>) -> Value {
         // The launch has checked the dimensions by the time the body runs.
-        if let Expr::Dim(tensor, axis) = expr && self.top > 0 {
+        if let Expr::Dim(tensor, axis) = expr
+            && self.top > 0
+        {
             return self.kernel.tensors[tensor].shape[axis].value;
         }
         loop {
@@ -277,7 +317,10 @@ impl Folder<'_> {
                 }
                 // A `Parallel` always runs, so a load that leaves it happens no more often than before.
                 let fixed = matches!(from.memory, Memory::Tensor(tensor) if !self.kernel.tensors[tensor].mutable);
-                if fixed && self.frames[level].kind == Kind::Parallel && self.level_of_operands(&op) < level {
+                if fixed
+                    && self.frames[level].kind == Kind::Parallel
+                    && self.level_of_operands(&op) < level
+                {
                     return self.place(level - 1, op);
                 }
             }
@@ -290,7 +333,11 @@ impl Folder<'_> {
             }
             Op::Copy { from, to, .. } => {
                 for view in [from, to] {
-                    if view.origin.iter().all(|&at| self.known(at) == Some(Constant::index(0))) {
+                    if view
+                        .origin
+                        .iter()
+                        .all(|&at| self.known(at) == Some(Constant::index(0)))
+                    {
                         view.origin.clear();
                     }
                 }

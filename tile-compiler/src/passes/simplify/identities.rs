@@ -172,7 +172,8 @@ impl Folder<'_> {
             let fits = middle.bytes() > from.bytes() && (middle.is_signed() || !from.is_signed());
             from == Type::Bool && middle.is_int() || middle.is_int() && fits
         };
-        let low_bits = from.is_int() && middle.is_int() && to.is_int() && to.bytes() <= middle.bytes();
+        let low_bits =
+            from.is_int() && middle.is_int() && to.is_int() && to.bytes() <= middle.bytes();
         let legal = from == to || !(from.is_narrow_float() || to.is_narrow_float());
         ((exact || low_bits) && legal).then_some(Simpler::Expr(Expr::Cast(source)))
     }
