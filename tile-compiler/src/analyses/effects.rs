@@ -52,6 +52,16 @@ pub fn own(op: &Op, touch: &mut dyn FnMut(Memory, Touch)) {
                 touch(Tile(*scratch), Read);
             }
         }
+        Op::Gpu(GpuOp::Reduce {
+            from, to, scratch, ..
+        }) => {
+            [*from, *scratch]
+                .into_iter()
+                .for_each(|tile| touch(Tile(tile), Read));
+            [*to, *scratch]
+                .into_iter()
+                .for_each(|tile| touch(Tile(tile), Write));
+        }
         Op::Gpu(GpuOp::CopyAsync { from, to }) => {
             touch(from.memory, Read);
             touch(to.memory, Write);
@@ -114,7 +124,7 @@ impl Effects {
 pub fn overwritten(kernel: &Kernel, op: &Op) -> Vec<TileId> {
     match op {
         Op::Fill { tile, .. } | Op::Reduce { to: tile, .. } => vec![*tile],
-        Op::Gpu(GpuOp::Convert { to, .. }) => vec![*to],
+        Op::Gpu(GpuOp::Convert { to, .. } | GpuOp::Reduce { to, .. }) => vec![*to],
         Op::Copy {
             shape,
             to:

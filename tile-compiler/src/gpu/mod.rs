@@ -1,13 +1,125 @@
-//! The GPU back end.
+//! The GPU back end. It owns threads, layouts and barriers.
 
-use crate::passes::Pipeline;
+mod blocked;
+mod emit;
+mod facts;
+mod layout;
+mod limits;
+mod machine;
+mod passes;
+mod product;
+mod storage;
+
+use self::facts::Facts;
+use self::machine::Machine;
+use self::passes::{barriers, coalesce, expand, infer, orient, pipeline, place, resolve, shared};
+use crate::abi::Remark;
+use crate::ir::{Combine, Type};
+use crate::passes::{Native, Pipeline, expand_copies, legalize, prove_bounds, simplify};
 use crate::target::Gpu;
-use crate::{Error, ErrorKind, Location, Options, Variant};
+use crate::{Error, Options, Variant};
 
-pub(crate) fn compile(_: Pipeline, _: &Gpu, _: &Options) -> Result<Vec<Variant>, Error> {
-    Err(Error::new(
-        ErrorKind::Unsupported,
-        &Location::default(),
-        "there is no GPU back end",
-    ))
+pub(crate) fn compile(
+    mut p: Pipeline,
+    gpu: &'static Gpu,
+    options: &Options,
+) -> Result<Vec<Variant>, Error> {
+    let machine = Machine {
+        gpu,
+        threads: limits::threads(&p.kernel, gpu)?,
+        aligned: true,
+    };
+    let native = Native {
+        f16_casts: true,
+        from_bf16: false,
+        to_bf16: gpu.converts_bf16,
+        fma: true,
+        rounding: true,
+        approximations: true,
+    };
+    let mut remarks = Vec::new();
+    p.run("expand_copies", expand_copies)?;
+    p.run("expand", |k| expand::expand(k, machine, &mut remarks))?;
+    p.run("legalize", |k| legalize(k, &native))?;
+    p.run("simplify", simplify)?;
+    p.run("prove_bounds", |k| prove_bounds(k, u64::MAX))?;
+    p.run("place", |k| place::place(k, &mut remarks))?;
+    let aligned = variant(p.clone(), machine, remarks.clone(), options)?;
+    if aligned.conditions.is_empty() {
+        return Ok(vec![aligned]);
+    }
+    Ok(vec![
+        aligned,
+        variant(
+            p,
+            Machine {
+                aligned: false,
+                ..machine
+            },
+            remarks,
+            options,
+        )?,
+    ])
+}
+
+fn variant(
+    mut p: Pipeline,
+    machine: Machine,
+    mut remarks: Vec<Remark>,
+    options: &Options,
+) -> Result<Variant, Error> {
+    let mut column_major = orient::orient(&p.kernel, machine);
+    p.run("pipeline", |k| {
+        pipeline::pipeline(k, machine, &mut column_major, &mut remarks)
+    })?;
+    let facts = Facts::of(&p.kernel, machine);
+    let mut layouts = infer::infer(&p.kernel, machine, &facts, &column_major);
+    p.run("coalesce", |k| {
+        coalesce::coalesce(k, machine, &facts, &mut layouts)
+    })?;
+    p.run("resolve", |k| {
+        resolve::resolve(k, machine, &mut layouts, &mut remarks)
+    })?;
+    p.note(|k| infer::describe(k, &layouts));
+    limits::registers(&p.kernel, machine, &layouts, &mut remarks)?;
+    let shared = p.run("plan_shared", |k| {
+        shared::plan(k, machine, &column_major, &layouts)
+    })??;
+    p.note(|k| shared.describe(k));
+    p.run("barriers", |k| barriers::barriers(k, machine, &shared))?;
+
+    let name = if machine.aligned {
+        "aligned"
+    } else {
+        "general"
+    };
+    let symbol = format!("{}_{name}", options.symbol);
+    let (llvm, conditions) = emit::emit(&p.kernel, machine, &layouts, &shared, &symbol);
+    let (threads, shared_bytes, trace) =
+        (machine.threads, shared.bytes, p.trace.unwrap_or_default());
+    Ok(Variant {
+        name,
+        symbol,
+        conditions,
+        llvm,
+        threads,
+        shared_bytes,
+        scratch_bytes: 0,
+        remarks,
+        trace,
+    })
+}
+
+/// The bits of the value that `combine` leaves any other unchanged by.
+fn identity(combine: Combine, ty: Type) -> u64 {
+    let sign = 1 << (ty.bits() - 1);
+    match (combine, ty) {
+        (Combine::Add, _) => 0,
+        (_, Type::F32) => f32::NAN.to_bits().into(),
+        (_, Type::F64) => f64::NAN.to_bits(),
+        (Combine::Min, _) if ty.is_signed() => sign - 1,
+        (Combine::Max, _) if ty.is_signed() => sign,
+        (Combine::Min, _) => u64::MAX,
+        (Combine::Max, _) => 0,
+    }
 }

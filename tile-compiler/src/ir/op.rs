@@ -111,11 +111,20 @@ pub enum GpuOp {
     /// tensors if `global`.
     Barrier { global: bool },
     /// Gives `to` the contents of `from`, a fragment of the same shape in another layout. It goes
-    /// through `scratch`, unless the elements stay within their warps.
+    /// through `scratch`, unless the elements stay within their warps. Where several threads hold
+    /// one element, the first is believed, so converting a fragment to itself makes them agree.
     Convert {
         from: TileId,
         to: TileId,
         scratch: Option<TileId>,
+    },
+    /// An [`Op::Reduce`] whose warps meet in `scratch`, which has one element for each along `axis`.
+    Reduce {
+        combine: Combine,
+        from: TileId,
+        to: TileId,
+        axis: usize,
+        scratch: TileId,
     },
     /// Chooses which of a tile's `count` buffers the statements after it use, until the next choice.
     UseBuffer {
@@ -199,6 +208,15 @@ impl Access {
             memory,
             index,
             in_bounds: 0,
+        }
+    }
+
+    /// An access that is in bounds along every axis.
+    pub fn proved(memory: Memory, index: Vec<Value>) -> Self {
+        Self {
+            memory,
+            index,
+            in_bounds: u32::MAX,
         }
     }
 

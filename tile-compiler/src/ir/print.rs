@@ -380,6 +380,16 @@ impl<'k> Printer<'k> {
         match op {
             GpuOp::Barrier { global: false } => "barrier".to_owned(),
             GpuOp::Barrier { global: true } => "barrier global".to_owned(),
+            &GpuOp::Reduce {
+                combine,
+                from,
+                to,
+                axis,
+                scratch,
+            } => {
+                let [from, to, scratch] = [from, to, scratch].map(|tile| self.tile(tile));
+                format!("reduce {combine:?} {from} -> {to}, axis {axis}, through {scratch}")
+            }
             GpuOp::Convert { from, to, scratch } => {
                 let through = scratch.map_or(String::new(), |tile| {
                     format!(" through {}", self.tile(tile))

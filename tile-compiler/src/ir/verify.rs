@@ -36,7 +36,7 @@ impl Kernel {
     /// 4. A `Parallel` has no empty side, and holds only scalar statements and serial loops.
     ///    `CopyAsync`, and an `Atomic` with a result, stand only inside one.
     /// 5. An access has a `u64` index for each axis. Only mutable tensors are written.
-    /// 6. The tiles of a `Copy`, `Gemm`, `Reduce` or `Convert` fit each other, and what it writes
+    /// 6. The tiles of a `Copy`, `Gemm` or `Reduce` fit each other, and what it writes
     ///    is not also an input.
     /// 7. The grid has one to three axes, and no tile is empty.
     pub fn verify(&self) -> Result<(), Invalid> {
@@ -459,8 +459,9 @@ impl Verifier<'_> {
             GpuOp::Convert { from, to, .. } => {
                 let alike =
                     tiles[*from].shape == tiles[*to].shape && tiles[*from].ty == tiles[*to].ty;
-                ensure!(alike && from != to, "{from} does not convert to {to}");
+                ensure!(alike, "{from} does not convert to {to}");
             }
+            GpuOp::Reduce { from, to, axis, .. } => self.reduce(*from, *to, *axis)?,
             GpuOp::UseBuffer {
                 tile,
                 buffer,

@@ -62,7 +62,7 @@ impl Op {
                 | Op::Reduce { .. }
                 | Op::Cumsum { .. }
                 | Op::Gpu(
-                    GpuOp::Barrier { .. } | GpuOp::Convert { .. } | GpuOp::Commit | GpuOp::Wait { .. },
+                    GpuOp::Barrier { .. } | GpuOp::Convert { .. } | GpuOp::Reduce { .. } | GpuOp::Commit | GpuOp::Wait { .. },
                 ) => vec![],
             }
         }

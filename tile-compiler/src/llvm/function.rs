@@ -159,12 +159,29 @@ impl Function {
 
     /// Calls a function that returns `count` values of one type, as a struct if there are several.
     pub fn call_many(&mut self, ty: Ty, count: usize, name: &str, args: &[Val]) -> Vec<Val> {
-        if count == 1 {
-            return vec![self.call(ty, name, args)];
+        let call = self.callee(&returned(ty, count), name, args);
+        self.fields(ty, count, &call)
+    }
+
+    /// Runs inline assembly, given as what follows `asm`, that yields `count` values of one type.
+    pub fn assembly(&mut self, ty: Ty, count: usize, text: &str) -> Vec<Val> {
+        self.fields(
+            ty,
+            count,
+            &format!("call {} asm {text}", returned(ty, count)),
+        )
+    }
+
+    fn fields(&mut self, ty: Ty, count: usize, call: &str) -> Vec<Val> {
+        if count == 0 {
+            self.effect(format_args!("{call}"));
+            return Vec::new();
         }
-        let fields = format!("{{{}}}", join(vec![ty; count]));
-        let call = self.callee(&fields, name, args);
-        let all = self.impure(ty, format_args!("{call}")).bare();
+        let all = self.impure(ty, format_args!("{call}"));
+        if count == 1 {
+            return vec![all];
+        }
+        let (fields, all) = (returned(ty, count), all.bare());
         (0..count)
             .map(|at| self.impure(ty, format_args!("extractvalue {fields} {all}, {at}")))
             .collect()
@@ -462,6 +479,15 @@ impl Function {
 impl AsMut<Function> for Function {
     fn as_mut(&mut self) -> &mut Function {
         self
+    }
+}
+
+/// The type in which a call returns `count` values.
+fn returned(ty: Ty, count: usize) -> String {
+    match count {
+        0 => "void".to_owned(),
+        1 => ty.to_string(),
+        _ => format!("{{{}}}", join(vec![ty; count])),
     }
 }
 

@@ -47,6 +47,13 @@ impl Pipeline {
         }
     }
 
+    /// Adds what a back end keeps beside the IR to the last entry of the trace.
+    pub fn note(&mut self, text: impl FnOnce(&Kernel) -> String) {
+        if let Some((_, printed)) = self.trace.as_mut().and_then(|trace| trace.last_mut()) {
+            *printed += &text(&self.kernel);
+        }
+    }
+
     fn bug(&self, pass: &str, invalid: &Invalid) -> Error {
         let Kernel { name, sites, .. } = &self.kernel;
         let location = match invalid.site {

@@ -40,6 +40,9 @@ pub struct Gpu {
     pub atomic_add: [u32; 3],
     /// The last word of an AMD buffer descriptor, for raw range-checked access.
     pub buffer_flags: u32,
+    /// The order in which shared memory serves the groups of four lanes in a 16-byte read. It
+    /// serves two groups at once.
+    pub wide_read_order: [usize; 8],
     /// The matrix instructions, best first.
     pub matrix: &'static [Instruction],
 }
@@ -57,6 +60,7 @@ const SM_80: Gpu = Gpu {
     converts_bf16: true,
     atomic_add: [2, 0, 1],
     buffer_flags: 0,
+    wide_read_order: [0, 1, 2, 3, 4, 5, 6, 7],
     matrix: matrix::AMPERE,
 };
 
@@ -82,6 +86,7 @@ const GFX90A: Gpu = Gpu {
     converts_bf16: false,
     atomic_add: [2, 0, 1],
     buffer_flags: 0x0002_7000,
+    wide_read_order: [0, 5, 1, 4, 2, 7, 3, 6],
     matrix: matrix::CDNA2,
 };
 

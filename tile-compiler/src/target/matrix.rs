@@ -16,11 +16,11 @@ pub enum Digit {
 /// How an instruction is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
-    /// NVIDIA's `mma.sync`, named by its shape and types.
+    /// NVIDIA's `mma.sync`.
     Mma,
-    /// AMD CDNA's `v_mfma`, named by its LLVM intrinsic.
+    /// AMD CDNA's `v_mfma`.
     Mfma,
-    /// AMD RDNA's `v_wmma`, named by its LLVM intrinsic.
+    /// AMD RDNA's `v_wmma`.
     Wmma,
 }
 
@@ -29,7 +29,7 @@ pub enum Family {
 pub struct Instruction {
     /// How it is called.
     pub family: Family,
-    /// Its name within the family.
+    /// The end of its LLVM intrinsic's name.
     pub name: &'static str,
     /// The type of `a` and `b`.
     pub input: Type,
@@ -91,27 +91,15 @@ const fn m8n8(name: &'static str, input: Type, depth: &'static [Digit]) -> Instr
 const K16: &[Digit] = &[Register(2), Lane(1, 4), Register(2)];
 const K32: &[Digit] = &[Register(4), Lane(1, 4), Register(2)];
 
-const MMA_F16: Instruction = m16n8("m16n8k16.row.col.f32.f16.f16.f32", F16, K16);
-const MMA_BF16: Instruction = m16n8("m16n8k16.row.col.f32.bf16.bf16.f32", BF16, K16);
-const MMA_I8: Instruction = m16n8("m16n8k32.row.col.s32.s8.s8.s32", I8, K32);
-const MMA_TF32: Instruction = m16n8(
-    "m16n8k8.row.col.f32.tf32.tf32.f32",
-    F32,
-    &[Lane(1, 4), Register(2)],
-);
-const MMA_F64: Instruction = m8n8("m8n8k4.row.col.f64.f64.f64.f64", F64, &[Lane(1, 4)]);
+const MMA_F16: Instruction = m16n8("m16n8k16.row.col.f32.f32", F16, K16);
+const MMA_BF16: Instruction = m16n8("m16n8k16.row.col.bf16", BF16, K16);
+const MMA_I8: Instruction = m16n8("m16n8k32.row.col.s8", I8, K32);
+const MMA_TF32: Instruction = m16n8("m16n8k8.row.col.tf32", F32, &[Lane(1, 4), Register(2)]);
+const MMA_F64: Instruction = m8n8("m8n8k4.row.col.f64", F64, &[Lane(1, 4)]);
 
 pub(super) const TURING: &[Instruction] = &[
-    m16n8(
-        "m16n8k8.row.col.f32.f16.f16.f32",
-        F16,
-        &[Register(2), Lane(1, 4)],
-    ),
-    m8n8(
-        "m8n8k16.row.col.s32.s8.s8.s32",
-        I8,
-        &[Register(4), Lane(1, 4)],
-    ),
+    m16n8("m16n8k8.row.col.f32.f32", F16, &[Register(2), Lane(1, 4)]),
+    m8n8("m8n8k16.row.col.s8", I8, &[Register(4), Lane(1, 4)]),
 ];
 
 pub(super) const AMPERE: &[Instruction] = &[MMA_F16, MMA_BF16, MMA_I8, MMA_TF32, MMA_F64];

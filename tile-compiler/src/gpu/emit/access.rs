@@ -1,0 +1,384 @@
+//! Loads and stores of a batch. Those of neighbouring elements merge into vectors, and each vector
+//! gets one guard.
+
+use super::Emitter;
+use super::batch::Batch;
+use super::index::Index;
+use crate::gpu::facts::fragment;
+use crate::gpu::machine::alignment;
+use crate::ir::{Access, Memory, TileId, Value};
+use crate::llvm::{Function, Val};
+
+/// One element to touch, if `mask` holds.
+#[derive(Clone)]
+pub struct Request {
+    pub index: Vec<Index>,
+    pub mask: Val,
+}
+
+/// Neighbours that one instruction touches.
+pub struct Group {
+    /// The first of them.
+    pub index: Vec<Index>,
+    /// Whether they are wanted.
+    pub mask: Val,
+    /// For each, the position of its request.
+    pub members: Vec<usize>,
+}
+
+impl Group {
+    pub fn width(&self) -> u32 {
+        self.members.len() as u32
+    }
+}
+
+/// Merges requests into aligned runs along the axis `inner`, of at most `widest` elements.
+pub fn group(requests: &[Request], inner: Option<usize>, widest: u32) -> Vec<Group> {
+    let mut buckets: Vec<(Request, Vec<Option<usize>>)> = Vec::new();
+    for (position, request) in requests.iter().enumerate() {
+        let mut start = request.clone();
+        let (mut width, mut lane) = (1, 0);
+        if let Some(index) = inner.map(|inner| &mut start.index[inner]) {
+            width = index.alignment(widest) as usize;
+            lane = index.offset as usize % width;
+            index.offset -= lane as u64;
+        }
+        let fits = |(other, lanes): &(Request, Vec<Option<usize>>)| {
+            other.mask == start.mask && other.index == start.index && lanes[lane].is_none()
+        };
+        let found = if width > 1 {
+            buckets.iter().rposition(fits)
+        } else {
+            None
+        };
+        let bucket = found.unwrap_or_else(|| {
+            buckets.push((start, vec![None; width]));
+            buckets.len() - 1
+        });
+        buckets[bucket].1[lane] = Some(position);
+    }
+    let mut groups = Vec::new();
+    for (_, lanes) in buckets {
+        let mut lane = 0;
+        while lane < lanes.len() {
+            let present = lanes[lane..]
+                .iter()
+                .take_while(|member| member.is_some())
+                .count()
+                .max(1);
+            let width = alignment(lane as u64, present as u32) as usize;
+            let members: Vec<usize> = lanes[lane..lane + width]
+                .iter()
+                .flatten()
+                .copied()
+                .collect();
+            if let Some(Request { index, mask }) =
+                members.first().map(|&first| requests[first].clone())
+            {
+                groups.push(Group {
+                    index,
+                    mask,
+                    members,
+                });
+            }
+            lane += width;
+        }
+    }
+    groups
+}
+
+impl Emitter<'_> {
+    /// What each element of the batch asks for. Only one copy of an iteration `writes`.
+    pub(super) fn requests(
+        &mut self,
+        access: &Access,
+        batch: &Batch,
+        writes: bool,
+    ) -> Vec<Request> {
+        let allowed = if writes {
+            batch.writer
+        } else {
+            Val::bool(true)
+        };
+        let requests = batch.elements.iter().map(|element| Request {
+            index: access
+                .index
+                .iter()
+                .map(|&index| self.index(index, element.position))
+                .collect(),
+            mask: self.f.binary("and", element.active, allowed),
+        });
+        requests.collect()
+    }
+
+    /// The axis along which `access` can merge, and the most elements that it can take at once.
+    pub(super) fn vectors(&self, access: &Access) -> (Option<usize>, u32) {
+        match access.memory {
+            Memory::Tensor(tensor) => (
+                access.index.len().checked_sub(1),
+                self.facts.widest(self.kernel, self.machine, tensor),
+            ),
+            Memory::Tile(tile) => {
+                let (storage, declared) = (&self.shared.tiles[&tile], &self.kernel.tiles[tile]);
+                let widest = (storage.widest() / declared.ty.bytes()).max(1);
+                let length = if access.needs_guard(storage.inner) {
+                    declared.shape[storage.inner]
+                } else {
+                    0
+                };
+                (Some(storage.inner), alignment(length.into(), widest))
+            }
+        }
+    }
+
+    /// Whether the element at `index` is in bounds.
+    pub(super) fn in_bounds(&mut self, access: &Access, index: &[Index]) -> Val {
+        let mut inside = Val::bool(true);
+        for axis in (0..index.len()).filter(|&axis| access.needs_guard(axis)) {
+            let length = match access.memory {
+                Memory::Tensor(tensor) => {
+                    self.index(self.kernel.tensors[tensor].shape[axis].value, 0)
+                }
+                Memory::Tile(tile) => Index::constant(self.kernel.tiles[tile].shape[axis].into()),
+            };
+            let along = index[axis].compare(&mut self.f, "lt", length);
+            inside = self.f.binary("and", inside, along);
+        }
+        inside
+    }
+
+    /// The requests in groups of at most `limit`, each masked by its guard too.
+    pub(super) fn guarded(
+        &mut self,
+        access: &Access,
+        requests: &[Request],
+        limit: u32,
+    ) -> Vec<Group> {
+        let (inner, widest) = self.vectors(access);
+        let mut groups = group(requests, inner, widest.min(limit));
+        for group in &mut groups {
+            let inside = self.in_bounds(access, &group.index);
+            group.mask = self.f.binary("and", group.mask, inside);
+        }
+        groups
+    }
+
+    /// The registers of a fragment that the elements of the batch name.
+    fn registers(&self, access: &Access, batch: &Batch) -> Option<(TileId, Vec<Vec<u32>>)> {
+        let tile = fragment(self.kernel, access.memory)?;
+        let axes = batch.within?.axes_of(self.kernel, access)?;
+        let point = |of: &[u32]| {
+            axes.iter()
+                .map(|axis| axis.map_or(0, |axis| of[axis]))
+                .collect()
+        };
+        Some((
+            tile,
+            batch
+                .elements
+                .iter()
+                .map(|element| point(&element.point))
+                .collect(),
+        ))
+    }
+
+    pub(super) fn load(&mut self, result: Value, from: &Access, pad: Option<Value>, batch: &Batch) {
+        let values = if let Some((tile, points)) = self.registers(from, batch) {
+            self.read(tile, &points)
+        } else {
+            let requests = self.requests(from, batch, false);
+            let zero = Val::constant(self.f.value_type(self.kernel.element(from.memory)), 0);
+            let pads: Vec<Val> = batch
+                .elements
+                .iter()
+                .map(|element| pad.map_or(zero, |pad| self.plain(pad, element.position)))
+                .collect();
+            self.load_elements(from, &requests, &pads)
+        };
+        self.bind(result, values, batch.within.is_none());
+    }
+
+    /// The element for each request, or its pad.
+    pub(super) fn load_elements(
+        &mut self,
+        from: &Access,
+        requests: &[Request],
+        pads: &[Val],
+    ) -> Vec<Val> {
+        let (mut distinct, mut originals, mut sources) =
+            (Vec::<Request>::new(), Vec::new(), Vec::new());
+        for (request, &pad) in requests.iter().zip(pads) {
+            let repeats = |at: &usize| {
+                distinct[*at].index == request.index
+                    && distinct[*at].mask == request.mask
+                    && originals[*at] == pad
+            };
+            sources.push(
+                (0..distinct.len())
+                    .rev()
+                    .find(repeats)
+                    .unwrap_or(distinct.len()),
+            );
+            if sources.last() == Some(&distinct.len()) {
+                distinct.push(request.clone());
+                originals.push(pad);
+            }
+        }
+        let ty = self.kernel.element(from.memory);
+        let mut values = originals;
+        for groups in self
+            .guarded(from, &distinct, u32::MAX)
+            .chunk_by(|a, b| a.mask == b.mask)
+        {
+            let pads: Vec<Val> = groups
+                .iter()
+                .map(|group| self.vector(group, &values))
+                .collect();
+            let loaded = match from.memory {
+                _ if groups[0].mask == Val::bool(false) => continue,
+                Memory::Tensor(tensor) => self.load_tensor(tensor, groups, &pads),
+                Memory::Tile(tile) => {
+                    let pointers: Vec<Val> = groups
+                        .iter()
+                        .map(|group| self.shared_pointer(tile, &group.index))
+                        .collect();
+                    self.load_if(groups[0].mask, &pointers, &pads)
+                }
+            };
+            for (group, vector) in groups.iter().zip(loaded) {
+                for (&member, element) in group.members.iter().zip(self.f.unpack(vector)) {
+                    values[member] = self.f.loaded(ty, element);
+                }
+            }
+        }
+        sources.into_iter().map(|source| values[source]).collect()
+    }
+
+    /// What each pointer points to if `mask` holds, and else the pad beside it.
+    pub(super) fn load_if(&mut self, mask: Val, pointers: &[Val], pads: &[Val]) -> Vec<Val> {
+        Function::choose(&mut self.f, mask, |f, wanted| {
+            let each = pointers.iter().zip(pads);
+            each.map(|(&pointer, &pad)| {
+                if wanted {
+                    f.load(pad.ty, pointer, pad.ty.bits() / 8)
+                } else {
+                    pad
+                }
+            })
+            .collect()
+        })
+    }
+
+    /// Stores each vector through the pointer beside it, if `mask` holds.
+    pub(super) fn store_if(&mut self, mask: Val, pointers: &[Val], vectors: &[Val]) {
+        Function::when(&mut self.f, mask, |f| {
+            pointers
+                .iter()
+                .zip(vectors)
+                .for_each(|(&pointer, &vector)| f.store(vector, pointer, vector.ty.bits() / 8));
+        });
+    }
+
+    /// The values of a group's members, as memory holds them.
+    pub(super) fn vector(&mut self, group: &Group, values: &[Val]) -> Val {
+        let elements: Vec<Val> = group
+            .members
+            .iter()
+            .map(|&member| self.f.for_memory(values[member]))
+            .collect();
+        self.f.pack(&elements)
+    }
+
+    /// The value in each element of the batch.
+    pub(super) fn each(&mut self, value: Value, batch: &Batch) -> Vec<Val> {
+        batch
+            .elements
+            .iter()
+            .map(|element| self.plain(value, element.position))
+            .collect()
+    }
+
+    pub(super) fn store(&mut self, to: &Access, value: Value, batch: &Batch) {
+        let mut values = self.each(value, batch);
+        let Some((tile, points)) = self.registers(to, batch) else {
+            let requests = self.requests(to, batch, true);
+            return self.store_elements(to, &requests, &values);
+        };
+        if batch
+            .elements
+            .iter()
+            .any(|element| element.chosen != Val::bool(true))
+        {
+            for ((value, old), element) in values
+                .iter_mut()
+                .zip(self.read(tile, &points))
+                .zip(&batch.elements)
+            {
+                *value = self.f.select(element.chosen, *value, old);
+            }
+        }
+        self.write(tile, &points, &values);
+    }
+
+    pub(super) fn store_elements(&mut self, to: &Access, requests: &[Request], values: &[Val]) {
+        for groups in self
+            .guarded(to, requests, u32::MAX)
+            .chunk_by(|a, b| a.mask == b.mask)
+        {
+            let vectors: Vec<Val> = groups
+                .iter()
+                .map(|group| self.vector(group, values))
+                .collect();
+            match to.memory {
+                Memory::Tensor(tensor) => self.store_tensor(tensor, groups, &vectors),
+                Memory::Tile(tile) => {
+                    let pointers: Vec<Val> = groups
+                        .iter()
+                        .map(|group| self.shared_pointer(tile, &group.index))
+                        .collect();
+                    self.store_if(groups[0].mask, &pointers, &vectors);
+                }
+            }
+        }
+    }
+
+    pub(super) fn copy_async(&mut self, from: &Access, to: &Access, batch: &Batch) {
+        let (Memory::Tensor(tensor), Memory::Tile(tile)) = (from.memory, to.memory) else {
+            return;
+        };
+        let (reads, writes) = (
+            self.requests(from, batch, true),
+            self.requests(to, batch, true),
+        );
+        let ((along, most_read), (_, most_written)) = (self.vectors(from), self.vectors(to));
+        let sources = group(&reads, along, most_read.min(most_written));
+        let targets = self.guarded(to, &writes, most_read);
+        let element = self.f.value_type(self.kernel.tiles[tile].ty);
+        let bytes = |group: &Group| group.width() * self.kernel.tiles[tile].ty.bytes();
+        let alike = sources
+            .iter()
+            .map(|group| &group.members)
+            .eq(targets.iter().map(|group| &group.members));
+        if !alike || sources.iter().any(|group| bytes(group) < 4) {
+            // An ordinary copy has finished sooner than any wait could ask.
+            let values =
+                self.load_elements(from, &reads, &vec![Val::constant(element, 0); reads.len()]);
+            return self.store_elements(to, &writes, &values);
+        }
+        for (source, target) in sources.iter().zip(&targets) {
+            let inside = self.in_bounds(from, &source.index);
+            let (global, shared) = (
+                self.tensor_address(tensor, source),
+                self.shared_address(tile, &target.index),
+            );
+            super::nvidia::copy_async(
+                &mut self.f,
+                target.mask,
+                inside,
+                global,
+                shared,
+                bytes(source),
+            );
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Writes one thread's program as LLVM IR, once layouts, storage and barriers are settled.
+
+mod access;
+mod amd;
+mod atomics;
+mod batch;
+mod control;
+mod exchange;
+mod fragments;
+mod index;
+mod module;
+mod nvidia;
+mod product;
+mod shared;
+mod tensors;
+mod values;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use self::batch::Batch;
+use self::fragments::Fragment;
+use self::values::Scalar;
+use super::facts::{Facts, Loop};
+use super::machine::Machine;
+use super::passes::infer::Layouts;
+use super::passes::shared::Shared;
+use super::product::Product;
+use crate::abi::{Condition, Slots};
+use crate::ir::{Arena, Block, GpuOp, Id, Kernel, Op, Stmt, TileId, UnaryOp, Value};
+use crate::llvm::{Function, Ty, Val};
+use crate::target::Vendor;
+
+/// The address space of tensors.
+const GLOBAL: Ty = Ty::ptr(1);
+/// The address space of shared memory.
+const SHARED: Ty = Ty::ptr(3);
+
+/// What differs between the vendors, below the level of layouts.
+trait Hardware {
+    /// The address space of a thread's variables.
+    fn private_space(&self) -> u8;
+    /// The thread's number in its block, or the block's along an axis.
+    fn id(&self, f: &mut Function, block_axis: Option<usize>) -> Val;
+    fn barrier(&self, f: &mut Function, global: bool);
+    /// The `i32` of the lane whose number differs from this one's by the bit `mask`.
+    fn shuffle(&self, f: &mut Function, word: Val, mask: u32, lane: Val) -> Val;
+    /// The instruction that approximates `op` on an `f32`, if there is one.
+    fn approximation(&self, op: UnaryOp) -> Option<&'static str>;
+}
+
+struct Emitter<'a> {
+    f: Function,
+    kernel: &'a Kernel,
+    machine: Machine,
+    hardware: &'a dyn Hardware,
+    facts: Facts,
+    layouts: &'a Layouts,
+    shared: &'a Shared,
+    slots: Slots,
+    arguments: Vec<Val>,
+    thread: Val,
+    /// Each value in each element of the batch, or once if it is the same in all.
+    values: Arena<Value, Vec<Scalar>>,
+    fragments: BTreeMap<TileId, Fragment<'a>>,
+    /// The buffer that each ring is at.
+    buffers: BTreeMap<TileId, Val>,
+    /// What the code so far assumes of the arguments.
+    conditions: BTreeSet<Condition>,
+}
+
+impl AsMut<Function> for Emitter<'_> {
+    fn as_mut(&mut self) -> &mut Function {
+        &mut self.f
+    }
+}
+
+/// Gives the module, and the conditions under which it may run.
+pub fn emit(
+    kernel: &Kernel,
+    machine: Machine,
+    layouts: &Layouts,
+    shared: &Shared,
+    symbol: &str,
+) -> (String, Vec<Condition>) {
+    let amd = amd::Amd {
+        warp: machine.gpu.warp,
+    };
+    let hardware: &dyn Hardware = match machine.gpu.vendor {
+        Vendor::Nvidia => &nvidia::Nvidia,
+        Vendor::Amd => &amd,
+    };
+    let mut f = Function::default();
+    (f.real_half, f.real_bfloat, f.fused) = (true, machine.gpu.converts_bf16, true);
+    let slots = Slots::of(kernel);
+    let mut arguments: Vec<Val> = (0..slots.count()).map(|_| f.register(Ty::I64)).collect();
+    kernel
+        .tensors
+        .ids()
+        .for_each(|tensor| arguments[slots.address(tensor)].ty = GLOBAL);
+    let thread = hardware.id(&mut f, None);
+    let mut emitter = Emitter {
+        f,
+        kernel,
+        machine,
+        hardware,
+        facts: Facts::of(kernel, machine),
+        layouts,
+        shared,
+        slots,
+        arguments,
+        thread,
+        values: kernel.values.map(|_| Vec::new()),
+        fragments: BTreeMap::new(),
+        buffers: BTreeMap::new(),
+        conditions: BTreeSet::new(),
+    };
+    let block = emitter.whole_block();
+    emitter.block(&kernel.host, &block);
+    emitter.block(&kernel.body, &block);
+    emitter.f.effect(format_args!("ret void"));
+    (
+        emitter.module(symbol),
+        emitter.conditions.into_iter().collect(),
+    )
+}
+
+impl Emitter<'_> {
+    fn is_nvidia(&self) -> bool {
+        self.machine.gpu.vendor == Vendor::Nvidia
+    }
+
+    fn block(&mut self, block: &Block, batch: &Batch) {
+        for stmt in &block.stmts {
+            if !matches!(stmt.op, Op::Let(..)) {
+                self.f.annotation = format!(", !dbg !{}", module::FIRST_SITE + stmt.site.index());
+            }
+            self.stmt(stmt, batch);
+        }
+    }
+
+    fn stmt(&mut self, stmt: &Stmt, batch: &Batch) {
+        match &stmt.op {
+            Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, batch),
+            Op::Load { result, from, pad } => self.load(*result, from, *pad, batch),
+            Op::Store { to, value } => self.store(to, *value, batch),
+            Op::Atomic {
+                combine,
+                to,
+                value,
+                previous,
+            } => self.atomic(*combine, to, *value, *previous, batch),
+            Op::If { .. } | Op::For { .. } | Op::While { .. } => self.control(stmt, batch),
+            Op::Parallel {
+                indices,
+                extents,
+                body,
+            } => self.parallel(Loop {
+                indices,
+                extents,
+                body,
+            }),
+            &Op::Gemm { a, b, acc, tf32 } => self.product(Product { a, b, acc, tf32 }),
+            &Op::Reduce {
+                combine,
+                from,
+                to,
+                axis,
+            } => self.reduce(combine, from, to, axis, None),
+            &Op::Gpu(GpuOp::Reduce {
+                combine,
+                from,
+                to,
+                axis,
+                scratch,
+            }) => self.reduce(combine, from, to, axis, Some(scratch)),
+            &Op::Gpu(GpuOp::Convert { from, to, scratch }) => self.convert(from, to, scratch),
+            &Op::Gpu(GpuOp::Barrier { global }) => self.hardware.barrier(&mut self.f, global),
+            &Op::Gpu(GpuOp::UseBuffer { tile, buffer, .. }) => {
+                let buffer = self.plain(buffer, 0);
+                self.buffers.insert(tile, buffer);
+            }
+            Op::Gpu(GpuOp::CopyAsync { from, to }) => self.copy_async(from, to, batch),
+            Op::Gpu(GpuOp::Commit) => nvidia::commit(&mut self.f),
+            Op::Gpu(GpuOp::Wait { pending, .. }) => nvidia::wait(&mut self.f, *pending),
+            Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } => {
+                unreachable!("expanded by an earlier pass")
+            }
+        }
+    }
+}

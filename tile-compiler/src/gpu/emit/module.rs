@@ -1,0 +1,78 @@
+//! What surrounds the function's body: its signature, shared memory and metadata.
+
+use std::fmt::Write;
+
+use super::Emitter;
+
+/// The metadata node of site 0. A site's line is its number plus one.
+pub const FIRST_SITE: usize = 20;
+/// Keeps LLVM from unrolling a loop whose body is already a whole tile's work.
+pub const KEEP_ROLLED: &str = ", !llvm.loop !5";
+/// Limits an AMD fence to shared memory, so that it does not wait for loads from tensors.
+pub const SHARED_ONLY: &str = ", !mmra !7";
+/// The empty node.
+pub const NOTHING: &str = "!4";
+
+const METADATA: &str = r#"!llvm.dbg.cu = !{!0}
+!llvm.module.flags = !{!2}
+!0 = distinct !DICompileUnit(language: DW_LANG_Rust, file: !1, isOptimized: true, emissionKind: DebugDirectivesOnly)
+!1 = !DIFile(filename: "sites", directory: "")
+!2 = !{i32 2, !"Debug Info Version", i32 3}
+!3 = distinct !DISubprogram(name: "kernel", scope: !1, file: !1, type: !DISubroutineType(types: !4), spFlags: DISPFlagDefinition | DISPFlagOptimized, unit: !0)
+!4 = !{}
+!5 = distinct !{!5, !6}
+!6 = !{!"llvm.loop.unroll.disable"}
+!7 = !{!"amdgpu-synchronize-as", !"local"}
+"#;
+
+impl Emitter<'_> {
+    pub(super) fn module(&self, symbol: &str) -> String {
+        let mut parameters: Vec<String> = self.arguments.iter().map(ToString::to_string).collect();
+        // A mutable tensor overlaps no other either, but other threads write it between barriers.
+        for (tensor, _) in self
+            .kernel
+            .tensors
+            .iter()
+            .filter(|(_, tensor)| !tensor.mutable)
+        {
+            let (slot, pointer) = (
+                self.slots.address(tensor),
+                self.arguments[self.slots.address(tensor)],
+            );
+            parameters[slot] = format!("{} noalias readonly {}", pointer.ty, pointer.bare());
+        }
+        let (threads, bytes) = (self.machine.threads, self.shared.bytes);
+        let (memory, convention, attributes) = if self.is_nvidia() {
+            let attributes = format!(r#""nvvm.maxntid"="{threads}" "nvvm.minctasm"="1""#);
+            (
+                "external addrspace(3) global [0 x i8]".to_owned(),
+                "ptx_kernel",
+                attributes,
+            )
+        } else {
+            let attributes = format!(
+                r#""amdgpu-flat-work-group-size"="{threads},{threads}" "uniform-work-group-size"="true""#
+            );
+            (
+                format!("internal addrspace(3) global [{bytes} x i8] poison"),
+                "amdgpu_kernel",
+                attributes,
+            )
+        };
+        let mut text = format!(
+            "@smem = {memory}, align 128\n\ndefine {convention} void @{symbol}({}) convergent nounwind {attributes} !dbg !3 {{\n{}}}\n\n{}\n{METADATA}",
+            parameters.join(", "),
+            self.f.body(),
+            self.f.declarations(),
+        );
+        for site in 0..self.kernel.sites.len().max(1) {
+            let _ = writeln!(
+                text,
+                "!{} = !DILocation(line: {}, scope: !3)",
+                FIRST_SITE + site,
+                site + 1
+            );
+        }
+        text
+    }
+}

@@ -1,0 +1,269 @@
+//! `Gemm`, as matrix instructions.
+
+use super::access::Request;
+use super::index::Index;
+use super::{Emitter, amd, nvidia};
+use crate::gpu::layout::{Digit, Layout};
+use crate::gpu::machine::VECTOR_BYTES;
+use crate::gpu::product::{Product, Tiling};
+use crate::ir::{Access, Memory, TileId};
+use crate::llvm::{Ty, Val};
+use crate::target::matrix::{self, Family};
+
+/// One operand of a product.
+struct Side {
+    tile: TileId,
+    layout: Layout,
+    /// The tile's axis along `k`.
+    depth: usize,
+    /// The registers' offsets along the other axis, padding included.
+    lines: Vec<u32>,
+    /// How many of those one instruction takes.
+    lines_each: usize,
+    matrices: bool,
+}
+
+impl Side {
+    /// A pair in the order of the tile's axes.
+    fn ordered<T>(&self, line: T, depth: T) -> Vec<T> {
+        if self.depth == 0 {
+            vec![depth, line]
+        } else {
+            vec![line, depth]
+        }
+    }
+}
+
+/// How many values of a coordinate one lane holds.
+fn held(digits: &[matrix::Digit]) -> usize {
+    digits
+        .iter()
+        .map(|digit| {
+            if let matrix::Digit::Register(count) = *digit {
+                count as usize
+            } else {
+                1
+            }
+        })
+        .product()
+}
+
+impl Emitter<'_> {
+    pub(super) fn product(&mut self, product: Product) {
+        let layout = self.layout(product.acc);
+        let tiling = product.tiling_for(self.kernel, self.machine, layout);
+        let (instruction, padded) = (tiling.instruction, tiling.padded());
+        let [a, b] = [0, 1].map(|which| self.side(product, &tiling, which));
+
+        // Each instruction's piece of the result. Registers that hold only padding do not exist.
+        let [rows, columns] = [0, 1].map(|axis| layout.axes[axis].offsets_below(padded[axis]));
+        let exists = |point: &Vec<u32>| (0..2).all(|axis| point[axis] < layout.axes[axis].length);
+        let mut pieces = Vec::new();
+        for (row, rows) in rows.chunks(held(instruction.c_rows)).enumerate() {
+            for (column, columns) in columns.chunks(held(instruction.c_columns)).enumerate() {
+                let points = crate::gpu::layout::product(&[rows.to_vec(), columns.to_vec()]);
+                pieces.push((row, column, self.read_padded(product.acc, &points), points));
+            }
+        }
+
+        let depths = a.layout.axes[a.depth].offsets_below(padded[2]);
+        for depths in depths.chunks(held(instruction.depth) * tiling.depth_runs as usize) {
+            let [a, b] = [&a, &b].map(|side| self.operands(side, depths));
+            for run in 0..tiling.depth_runs as usize {
+                let part = |words: &[Val]| {
+                    words
+                        .chunks(words.len() / tiling.depth_runs as usize)
+                        .nth(run)
+                        .unwrap_or_default()
+                        .to_vec()
+                };
+                for (row, column, sums, _) in &mut pieces {
+                    let multiply = if instruction.family == Family::Mma {
+                        nvidia::multiply
+                    } else {
+                        amd::multiply
+                    };
+                    *sums = multiply(
+                        &mut self.f,
+                        instruction,
+                        &part(&a[*row]),
+                        &part(&b[*column]),
+                        sums,
+                    );
+                }
+            }
+        }
+        for (_, _, sums, points) in pieces {
+            let (points, sums): (Vec<_>, Vec<_>) = points
+                .into_iter()
+                .zip(sums)
+                .filter(|(point, _)| exists(point))
+                .unzip();
+            self.write(product.acc, &points, &sums);
+        }
+    }
+
+    fn side(&self, product: Product, tiling: &Tiling, which: usize) -> Side {
+        let (tile, depth) = product.depth_axes()[which];
+        let layout = tiling.operand(which, depth);
+        let storage = self
+            .shared
+            .tiles
+            .get(&tile)
+            .filter(|storage| storage.widest() == VECTOR_BYTES);
+        Side {
+            lines: layout.axes[1 - depth].offsets_below(tiling.padded()[which]),
+            lines_each: held([tiling.instruction.a_rows, tiling.instruction.b_columns][which]),
+            matrices: storage
+                .is_some_and(|storage| tiling.loads_matrices(which, storage.inner == depth)),
+            tile,
+            layout,
+            depth,
+        }
+    }
+
+    /// The registers at `points`, with zero for those past the end of the tile.
+    fn read_padded(&mut self, tile: TileId, points: &[Vec<u32>]) -> Vec<Val> {
+        let declared = &self.kernel.tiles[tile];
+        let exists = |point: &Vec<u32>| {
+            point
+                .iter()
+                .zip(&declared.shape)
+                .all(|(offset, length)| offset < length)
+        };
+        let existing: Vec<_> = points
+            .iter()
+            .filter(|point| exists(point))
+            .cloned()
+            .collect();
+        let (mut values, zero) = (
+            self.read(tile, &existing).into_iter(),
+            Val::constant(self.f.value_type(declared.ty), 0),
+        );
+        points
+            .iter()
+            .map(|point| {
+                exists(point)
+                    .then(|| values.next())
+                    .flatten()
+                    .unwrap_or(zero)
+            })
+            .collect()
+    }
+
+    /// For each instruction along a side, its words at these offsets along `k`. The lines of an
+    /// instruction alternate word by word.
+    fn operands(&mut self, side: &Side, depths: &[u32]) -> Vec<Vec<Val>> {
+        let ty = self.kernel.tiles[side.tile].ty;
+        let per_word = (4 / ty.bytes()).max(1) as usize;
+        let mut starts = Vec::new();
+        for lines in side.lines.chunks(side.lines_each) {
+            starts.extend(
+                depths
+                    .iter()
+                    .step_by(per_word)
+                    .flat_map(|&depth| lines.iter().map(move |&line| [line, depth])),
+            );
+        }
+        let words = if side.matrices {
+            self.load_matrices(side, &starts)
+        } else {
+            let neighbours = |&[line, depth]: &[u32; 2]| {
+                (depth..depth + per_word as u32).map(move |depth| side.ordered(line, depth))
+            };
+            let elements = self.elements(
+                side,
+                &starts.iter().flat_map(neighbours).collect::<Vec<_>>(),
+            );
+            let word = |elements| {
+                let packed = self.f.pack(elements);
+                self.f.bitcast(packed, Ty::int(packed.ty.bits()))
+            };
+            elements.chunks(per_word).map(word).collect()
+        };
+        words
+            .chunks(side.lines_each * depths.len() / per_word)
+            .map(<[Val]>::to_vec)
+            .collect()
+    }
+
+    /// The operand's elements at these registers. Past the end of `k` they must be zero.
+    fn elements(&mut self, side: &Side, points: &[Vec<u32>]) -> Vec<Val> {
+        let bases = self.bases(&side.layout);
+        let zero = Val::constant(self.f.value_type(self.kernel.tiles[side.tile].ty), 0);
+        if self.shared.tiles.contains_key(&side.tile) {
+            let requests: Vec<Request> = points
+                .iter()
+                .map(|point| self.locate(&side.layout, &bases, point))
+                .collect();
+            return self.load_elements(
+                &Access::proved(Memory::Tile(side.tile), Vec::new()),
+                &requests,
+                &vec![zero; points.len()],
+            );
+        }
+        let axis = &side.layout.axes[side.depth];
+        let values = self.read_padded(side.tile, points).into_iter().zip(points);
+        let masked = values.map(|(value, point)| {
+            let inside = self.is_inside(
+                bases[side.depth],
+                axis.reach(),
+                point[side.depth],
+                axis.length,
+            );
+            self.f.select(inside, value, zero)
+        });
+        masked.collect()
+    }
+
+    /// The word that starts at each `[line, depth]`. Across a warp each is an 8 × 8 matrix.
+    fn load_matrices(&mut self, side: &Side, starts: &[[u32; 2]]) -> Vec<Val> {
+        let warp = self.machine.gpu.warp;
+        let transposed = self.shared.tiles[&side.tile].inner != side.depth;
+        let mut of_warp = side.layout.axes[1 - side.depth].factors(warp);
+        of_warp.retain(|digit| digit.stride >= warp);
+        let (mut words, mut rest) = (Vec::new(), starts);
+        while let [first, ..] = rest {
+            let step = |to: &[u32; 2]| [0, 1].map(|axis| to[axis].wrapping_sub(first[axis]));
+            let forwards = |to: &[u32; 2]| (0..2).all(|axis| to[axis] >= first[axis]);
+            let count = match rest {
+                [_, b, c, d, ..]
+                    if forwards(b)
+                        && forwards(c)
+                        && step(d) == [0, 1].map(|axis| step(b)[axis] + step(c)[axis]) =>
+                {
+                    4
+                }
+                [_, b, ..] if forwards(b) => 2,
+                _ => 1,
+            };
+            // Each eight lanes point to the rows of one matrix.
+            let mut digits = [of_warp.clone(), Vec::new()];
+            digits[usize::from(transposed)].push(Digit {
+                place: 1,
+                extent: 8,
+                stride: 1,
+            });
+            for matrix in [1, 2].into_iter().filter(|&matrix| matrix < count) {
+                for (digits, place) in digits.iter_mut().zip(step(&rest[matrix])) {
+                    digits.extend((place > 0).then_some(Digit {
+                        place,
+                        extent: 2,
+                        stride: 8 * matrix as u32,
+                    }));
+                }
+            }
+            let [line, depth]: [Index; 2] =
+                [0, 1].map(|axis| self.coordinate(&digits[axis]).plus(first[axis]));
+            let pointer = self.shared_pointer(side.tile, &side.ordered(line, depth));
+            words.extend(nvidia::load_matrices(
+                &mut self.f,
+                pointer,
+                count,
+                transposed,
+            ));
+            rest = &rest[count..];
+        }
+        words
+    }
+}

@@ -1,0 +1,244 @@
+//! Addresses in tensors, and the instructions that reach them.
+//!
+//! An address is the sum of what the whole block shares, what is the thread's own and a constant.
+//! The first is always computed in 64 bits, so offsets stay right in tensors of any size.
+
+use super::access::Group;
+use super::index::{Index, NARROW};
+use super::shared::Address;
+use super::{Emitter, amd, nvidia};
+use crate::abi::Condition;
+use crate::ir::TensorId;
+use crate::llvm::{Ty, Val};
+
+/// The largest constant left to an instruction, in bytes.
+const MAX_IMMEDIATE: u64 = 1 << 23;
+/// The most steps along an axis that an AMD buffer access may cover from its base.
+const MAX_BUFFER_SPAN: u64 = 1 << 12;
+/// The part of a buffer's 2 GiB that is kept for axes of constant stride.
+const FIXED_BUFFER_BYTES: u64 = 1 << 28;
+
+impl Emitter<'_> {
+    /// Each stride in bytes. The aligned variant assumes the last, and all if the shape is constant.
+    fn strides(&mut self, tensor: TensorId) -> Vec<Val> {
+        let declared = &self.kernel.tensors[tensor];
+        let lengths: Option<Vec<i128>> = declared
+            .shape
+            .iter()
+            .map(|extent| self.facts.ranges[extent.value].as_constant())
+            .collect();
+        let stride = |axis: usize| {
+            let slot = self.slots.stride(tensor, axis);
+            let dense = match &lengths {
+                Some(lengths) => Some(
+                    lengths[axis + 1..]
+                        .iter()
+                        .fold(1u64, |size, &n| size.wrapping_mul(n as u64)),
+                ),
+                None => (axis + 1 == declared.shape.len()).then_some(1),
+            };
+            let assumed = dense.filter(|_| self.machine.aligned);
+            self.conditions
+                .extend(assumed.map(|value| Condition::Equals { slot, value }));
+            self.f.binary_const(
+                "mul",
+                assumed.map_or(self.arguments[slot], Val::i64),
+                declared.ty.bytes(),
+            )
+        };
+        (0..declared.shape.len()).map(stride).collect()
+    }
+
+    /// Assumes what lets `width` neighbours be one access, in or out of bounds together.
+    fn assume_vectors(&mut self, tensor: TensorId, width: u32) {
+        let declared = &self.kernel.tensors[tensor];
+        if let Some(last) = declared.shape.len().checked_sub(1).filter(|_| width > 1) {
+            let slots = (0..last)
+                .map(|axis| self.slots.stride(tensor, axis))
+                .chain([self.slots.dim(tensor, last)]);
+            self.conditions
+                .extend(slots.map(|slot| Condition::MultipleOf {
+                    slot,
+                    factor: width.into(),
+                }));
+            let factor = (width * declared.ty.bytes()).into();
+            self.conditions.insert(Condition::MultipleOf {
+                slot: self.slots.address(tensor),
+                factor,
+            });
+        }
+    }
+
+    /// `Σ part(index) × stride`, in `ty`.
+    fn weighted(
+        &mut self,
+        index: &[Index],
+        strides: &[Val],
+        ty: Ty,
+        part: impl Fn(&Index, Val) -> Val,
+    ) -> Val {
+        index
+            .iter()
+            .zip(strides)
+            .fold(Val::constant(ty, 0), |sum, (index, &stride)| {
+                let [steps, stride] =
+                    [part(index, stride), stride].map(|factor| self.f.resize(factor, ty));
+                let bytes = self.f.binary("mul", steps, stride);
+                self.f.binary("add", sum, bytes)
+            })
+    }
+
+    /// The part of an address that the whole block shares, and the strides.
+    fn block_base(&mut self, tensor: TensorId, group: &Group) -> (Val, Vec<Val>) {
+        self.assume_vectors(tensor, group.width());
+        let strides = self.strides(tensor);
+        let uniform = self.weighted(&group.index, &strides, Ty::I64, |index, _| index.uniform);
+        (
+            self.f
+                .offset(self.arguments[self.slots.address(tensor)], uniform),
+            strides,
+        )
+    }
+
+    pub(super) fn tensor_address(&mut self, tensor: TensorId, group: &Group) -> Address {
+        let (base, strides) = self.block_base(tensor, group);
+        let offsets = |fixed: bool| {
+            move |index: &Index, stride: Val| {
+                Val::i64(if stride.as_constant().is_some() == fixed {
+                    index.offset
+                } else {
+                    0
+                })
+            }
+        };
+        let own = self.weighted(&group.index, &strides, Ty::I64, |index, _| index.varying);
+        let [rows, constant] = [false, true]
+            .map(|fixed| self.weighted(&group.index, &strides, Ty::I64, offsets(fixed)));
+        let base = self.f.offset(base, own);
+        let base = self.f.offset(base, rows);
+        match constant
+            .as_constant()
+            .filter(|&bytes| bytes < MAX_IMMEDIATE)
+        {
+            Some(bytes) => Address {
+                base,
+                offset: bytes as u32,
+            },
+            None => Address {
+                base: self.f.offset(base, constant),
+                offset: 0,
+            },
+        }
+    }
+
+    pub(super) fn tensor_pointer(&mut self, tensor: TensorId, group: &Group) -> Val {
+        let Address { base, offset } = self.tensor_address(tensor, group);
+        self.f.offset(base, Val::i64(offset.into()))
+    }
+
+    /// An AMD buffer that starts at the block's part of the address, and the thread's 32-bit offset
+    /// in it, if that is small enough. The hardware then does the guarding.
+    fn buffer(&mut self, tensor: TensorId, group: &Group) -> Option<amd::Buffer> {
+        if self.is_nvidia() || !self.machine.aligned {
+            return None;
+        }
+        let (base, strides) = self.block_base(tensor, group);
+        let (mut fixed, mut limits) = (0u64, Vec::new());
+        for (axis, (index, stride)) in group.index.iter().zip(&strides).enumerate() {
+            match (
+                index.reach.saturating_add(index.offset),
+                stride.as_constant(),
+            ) {
+                (span, Some(stride)) => fixed = fixed.saturating_add(span.saturating_mul(stride)),
+                (0, None) => {}
+                (span @ ..MAX_BUFFER_SPAN, None) => {
+                    limits.push((axis, (span + 1).next_power_of_two()))
+                }
+                _ => return None,
+            }
+        }
+        if fixed >= FIXED_BUFFER_BYTES / 2 {
+            return None;
+        }
+        let bytes = u64::from(self.kernel.tensors[tensor].ty.bytes()) * limits.len() as u64;
+        for (axis, span) in limits {
+            let limit = (NARROW - FIXED_BUFFER_BYTES) / span / bytes;
+            self.conditions.insert(Condition::AtMost {
+                slot: self.slots.stride(tensor, axis),
+                limit,
+            });
+        }
+        let own = self.weighted(&group.index, &strides, Ty::I32, |index, _| index.varying);
+        let constant = self.weighted(&group.index, &strides, Ty::I32, |index, _| {
+            Val::i64(index.offset)
+        });
+        let offset = self.f.binary("add", own, constant);
+        Some(amd::Buffer::new(
+            &mut self.f,
+            self.machine.gpu,
+            base,
+            offset,
+            group.mask,
+        ))
+    }
+
+    /// Loads groups that share a mask. Each gives its pad where the mask fails.
+    pub(super) fn load_tensor(
+        &mut self,
+        tensor: TensorId,
+        groups: &[Group],
+        pads: &[Val],
+    ) -> Vec<Val> {
+        let mask = groups[0].mask;
+        if let Some(buffers) = groups
+            .iter()
+            .map(|group| self.buffer(tensor, group))
+            .collect::<Option<Vec<_>>>()
+        {
+            return buffers
+                .iter()
+                .zip(pads)
+                .map(|(buffer, &pad)| buffer.load(&mut self.f, mask, pad))
+                .collect();
+        }
+        if self.is_nvidia() && mask.as_constant().is_none() {
+            let constant = !self.kernel.tensors[tensor].mutable;
+            let load = |(group, &pad)| {
+                let address = self.tensor_address(tensor, group);
+                nvidia::load_if(&mut self.f, mask, address, pad, constant)
+            };
+            return groups.iter().zip(pads).map(load).collect();
+        }
+        let pointers: Vec<Val> = groups
+            .iter()
+            .map(|group| self.tensor_pointer(tensor, group))
+            .collect();
+        self.load_if(mask, &pointers, pads)
+    }
+
+    /// Stores groups that share a mask.
+    pub(super) fn store_tensor(&mut self, tensor: TensorId, groups: &[Group], vectors: &[Val]) {
+        let mask = groups[0].mask;
+        if let Some(buffers) = groups
+            .iter()
+            .map(|group| self.buffer(tensor, group))
+            .collect::<Option<Vec<_>>>()
+        {
+            return buffers
+                .iter()
+                .zip(vectors)
+                .for_each(|(buffer, &vector)| buffer.store(&mut self.f, vector));
+        }
+        if self.is_nvidia() && mask.as_constant().is_none() {
+            return groups.iter().zip(vectors).for_each(|(group, &vector)| {
+                let address = self.tensor_address(tensor, group);
+                nvidia::store_if(&mut self.f, mask, address, vector);
+            });
+        }
+        let pointers: Vec<Val> = groups
+            .iter()
+            .map(|group| self.tensor_pointer(tensor, group))
+            .collect();
+        self.store_if(mask, &pointers, vectors);
+    }
+}

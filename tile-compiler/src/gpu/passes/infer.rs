@@ -1,0 +1,357 @@
+//! Gives every fragment and every `Parallel` loop a layout.
+//!
+//! Matrix instructions fix the layouts of their accumulators and operands. From there layouts spread
+//! through loops and reductions, and whatever they do not reach gets a blocked layout. Uses may
+//! still disagree; `resolve` converts between them. Inference runs once for each way to share out
+//! products among warps, and the cheapest result wins.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::gpu::blocked::{Wish, blocked};
+use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment};
+use crate::gpu::layout::{Axis, Layout};
+use crate::gpu::machine::Machine;
+use crate::gpu::product::{ELEMENTS_PER_CYCLE, Product, Tiling};
+use crate::ir::{Block, Kernel, Memory, Op, Scope, TileId, Value};
+
+/// How many times a loop is assumed to run.
+const TRIPS: u64 = 8;
+/// Roughly what a round trip through shared memory costs, however little it carries.
+const BARRIER_CYCLES: u64 = 60;
+
+/// Something that has a layout. A loop is known by its first index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Node {
+    Fragment(TileId),
+    Loop(Value),
+}
+
+pub type Layouts = BTreeMap<Node, Layout>;
+
+/// `to` would like the layout of `from`, projected on `axes`.
+struct Link {
+    from: Node,
+    to: Node,
+    axes: Vec<Option<usize>>,
+    weight: u64,
+}
+
+#[derive(Default)]
+struct Graph {
+    shapes: BTreeMap<Node, Vec<u32>>,
+    wishes: BTreeMap<Node, Vec<Wish>>,
+    links: Vec<Link>,
+    /// The links that leave each node.
+    outgoing: BTreeMap<Node, Vec<usize>>,
+    products: Vec<(Product, u64)>,
+    reductions: Vec<(TileId, usize, u64)>,
+}
+
+pub fn infer(
+    kernel: &Kernel,
+    machine: Machine,
+    facts: &Facts,
+    column_major: &ColumnMajor,
+) -> Layouts {
+    let mut graph = Graph::default();
+    graph.collect(
+        &Source {
+            kernel,
+            machine,
+            facts,
+            column_major,
+        },
+        &kernel.body,
+        1,
+    );
+    graph
+        .products
+        .sort_by_key(|&(_, weight)| std::cmp::Reverse(weight));
+    let policies: [fn(&Tiling) -> bool; 3] =
+        [|_| true, |it| it.warps[1] == 1, |it| it.warps[0] == 1];
+    let policies = &policies[..if graph.products.is_empty() { 1 } else { 3 }];
+    let solutions = policies
+        .iter()
+        .map(|&policy| graph.solve(kernel, machine, policy));
+    solutions
+        .min_by_key(|layouts| graph.cost(kernel, machine, layouts))
+        .unwrap_or_default()
+}
+
+/// The layout of each fragment, one to a line.
+pub fn describe(kernel: &Kernel, layouts: &Layouts) -> String {
+    let line = |(node, layout): (&Node, &Layout)| match *node {
+        Node::Fragment(tile) => format!("layout {} = {layout}\n", kernel.tiles[tile].name),
+        Node::Loop(_) => String::new(),
+    };
+    layouts.iter().map(line).collect()
+}
+
+/// What a loop's accesses to memory would like along each of its axes.
+fn wishes(
+    kernel: &Kernel,
+    machine: Machine,
+    facts: &Facts,
+    column_major: &ColumnMajor,
+    parallel: Loop,
+) -> Vec<Wish> {
+    let mut wishes = vec![Wish::default(); parallel.extents.len()];
+    for (access, writes) in parallel.accesses() {
+        if fragment(kernel, access.memory).is_some() {
+            continue;
+        }
+        let is_tensor = matches!(access.memory, Memory::Tensor(_));
+        if let Some((axis, run)) = facts.run(kernel, machine, column_major, parallel, access) {
+            let wish = if is_tensor {
+                &mut wishes[axis].tensor_run
+            } else {
+                &mut wishes[axis].shared_run
+            };
+            *wish = run.max(*wish);
+        }
+        let moving = access
+            .index
+            .iter()
+            .fold(0, |axes, &index| axes | facts.varying[index]);
+        for (axis, wish) in wishes.iter_mut().enumerate() {
+            wish.reuse |= !is_tensor && !writes && moving != 0 && moving >> axis & 1 == 0;
+        }
+    }
+    wishes
+}
+
+/// The axes of a reduction's source that its result keeps.
+pub fn kept_axes(kernel: &Kernel, from: TileId, to: TileId, axis: usize) -> Vec<Option<usize>> {
+    let rank = kernel.tiles[from].shape.len();
+    let all = (0..rank).map(|at| (at != axis).then_some(at));
+    all.filter(|kept| kept.is_some() || kernel.tiles[to].shape.len() == rank)
+        .collect()
+}
+
+struct Source<'a> {
+    kernel: &'a Kernel,
+    machine: Machine,
+    facts: &'a Facts,
+    column_major: &'a ColumnMajor,
+}
+
+impl Graph {
+    fn collect(&mut self, source: &Source, block: &Block, weight: u64) {
+        let kernel = source.kernel;
+        for stmt in &block.stmts {
+            if let Some(parallel) = Loop::of(&stmt.op) {
+                self.add_loop(source, parallel, weight);
+            } else if let Some(product) = Product::of(&stmt.op) {
+                self.products.push((product, weight));
+            } else if let Op::Reduce { from, to, axis, .. } = stmt.op {
+                let nodes = [from, to].map(|tile| self.add_fragment(kernel, tile));
+                self.link(
+                    nodes[0],
+                    nodes[1],
+                    kept_axes(kernel, from, to, axis),
+                    weight,
+                );
+                self.reductions.push((from, axis, weight));
+            } else {
+                let trips = if matches!(stmt.op, Op::If { .. }) {
+                    1
+                } else {
+                    TRIPS
+                };
+                let weight = (weight * trips).min(TRIPS.pow(4));
+                stmt.op
+                    .blocks()
+                    .into_iter()
+                    .for_each(|inner| self.collect(source, inner, weight));
+            }
+        }
+    }
+
+    fn add_fragment(&mut self, kernel: &Kernel, tile: TileId) -> Node {
+        self.shapes
+            .entry(Node::Fragment(tile))
+            .or_insert_with(|| kernel.tiles[tile].shape.clone());
+        Node::Fragment(tile)
+    }
+
+    fn add_loop(&mut self, source: &Source, parallel: Loop, weight: u64) {
+        let Source {
+            kernel,
+            machine,
+            facts,
+            column_major,
+        } = *source;
+        let node = Node::Loop(parallel.indices[0]);
+        self.shapes.insert(node, parallel.extents.to_vec());
+        self.wishes
+            .insert(node, wishes(kernel, machine, facts, column_major, parallel));
+        let mut seen = BTreeSet::new();
+        for (access, _) in parallel.accesses() {
+            let Some((tile, axes)) =
+                fragment(kernel, access.memory).zip(parallel.axes_of(kernel, access))
+            else {
+                continue;
+            };
+            if seen.insert((tile, axes.clone())) {
+                let tile = self.add_fragment(kernel, tile);
+                if parallel.is_covered_by(&axes) {
+                    let back = |along| axes.iter().position(|&axis| axis == Some(along));
+                    self.link(
+                        tile,
+                        node,
+                        (0..parallel.extents.len()).map(back).collect(),
+                        0,
+                    );
+                }
+                self.link(node, tile, axes, weight);
+            }
+        }
+    }
+
+    fn link(&mut self, from: Node, to: Node, axes: Vec<Option<usize>>, weight: u64) {
+        self.outgoing
+            .entry(from)
+            .or_default()
+            .push(self.links.len());
+        self.links.push(Link {
+            from,
+            to,
+            axes,
+            weight,
+        });
+    }
+
+    fn links_from(&self, node: Node) -> impl Iterator<Item = &Link> {
+        self.outgoing
+            .get(&node)
+            .into_iter()
+            .flatten()
+            .map(|&link| &self.links[link])
+    }
+
+    fn solve(&self, kernel: &Kernel, machine: Machine, policy: fn(&Tiling) -> bool) -> Layouts {
+        let mut layouts = Layouts::new();
+        let mut anchors = Vec::new();
+        let mut anchor = |layouts: &mut Layouts, tile, layout| {
+            if kernel.tiles[tile].scope == Scope::Fragment
+                && !layouts.contains_key(&Node::Fragment(tile))
+            {
+                layouts.insert(Node::Fragment(tile), layout);
+                anchors.push(Node::Fragment(tile));
+            }
+        };
+        for &(product, _) in &self.products {
+            let tilings = product.tilings(kernel, machine).into_iter().filter(policy);
+            if let Some(best) = tilings.min_by_key(Tiling::cost) {
+                anchor(&mut layouts, product.acc, best.result());
+            }
+        }
+        for &(product, _) in &self.products {
+            let tiling =
+                product.tiling_for(kernel, machine, &layouts[&Node::Fragment(product.acc)]);
+            for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
+                anchor(&mut layouts, tile, tiling.operand(which, depth));
+            }
+        }
+        self.spread(&mut layouts, anchors);
+
+        let size = |shape: &[u32]| {
+            shape
+                .iter()
+                .fold(1u64, |size, &n| size.saturating_mul(n.into()))
+        };
+        let mut seeds: Vec<_> = self.shapes.iter().collect();
+        seeds.sort_by_key(|(node, shape)| {
+            (
+                std::cmp::Reverse(size(shape)),
+                matches!(node, Node::Fragment(_)),
+            )
+        });
+        for (&seed, shape) in seeds {
+            if !layouts.contains_key(&seed) {
+                layouts.insert(
+                    seed,
+                    blocked(shape, &self.joint_wishes(&layouts, seed), machine),
+                );
+                self.spread(&mut layouts, vec![seed]);
+            }
+        }
+        layouts
+    }
+
+    fn spread(&self, layouts: &mut Layouts, from: Vec<Node>) {
+        let mut queue = VecDeque::from(from);
+        while let Some(node) = queue.pop_front() {
+            for link in self.links_from(node) {
+                if !layouts.contains_key(&link.to) {
+                    layouts.insert(link.to, layouts[&node].project(&link.axes));
+                    queue.push_back(link.to);
+                }
+            }
+        }
+    }
+
+    /// The wishes of all the loops that will take their layout from `seed`, along its axes.
+    fn joint_wishes(&self, layouts: &Layouts, seed: Node) -> Vec<Wish> {
+        let rank = self.shapes[&seed].len();
+        let mut joint = vec![Wish::default(); rank];
+        let mut seen = BTreeSet::from([seed]);
+        let mut pending = vec![(seed, (0..rank).map(Some).collect::<Vec<_>>())];
+        while let Some((node, axes)) = pending.pop() {
+            for (wish, axis) in self.wishes.get(&node).into_iter().flatten().zip(&axes) {
+                axis.iter()
+                    .for_each(|&axis| joint[axis] = joint[axis].and(*wish));
+            }
+            for link in self.links_from(node) {
+                let keeps_all = (0..axes.len())
+                    .all(|axis| self.shapes[&node][axis] == 1 || link.axes.contains(&Some(axis)));
+                if keeps_all && !layouts.contains_key(&link.to) && seen.insert(link.to) {
+                    pending.push((
+                        link.to,
+                        link.axes
+                            .iter()
+                            .map(|axis| axis.and_then(|axis| axes[axis]))
+                            .collect(),
+                    ));
+                }
+            }
+        }
+        joint
+    }
+
+    /// An estimate of the cycles that depend on the layouts.
+    fn cost(&self, kernel: &Kernel, machine: Machine, layouts: &Layouts) -> u64 {
+        let warp = machine.gpu.warp;
+        let convert = |from: &Layout, to: &Layout| {
+            let moved = (from.registers() + to.registers()) * u64::from(warp) / ELEMENTS_PER_CYCLE;
+            match from.gathered_bit(to, warp) {
+                _ if from == to => 0,
+                Some(_) => moved / 4,
+                None => moved + BARRIER_CYCLES,
+            }
+        };
+        let mut cost = 0;
+        for link in &self.links {
+            cost +=
+                link.weight * convert(&layouts[&link.from].project(&link.axes), &layouts[&link.to]);
+        }
+        for &(product, weight) in &self.products {
+            let acc = &layouts[&Node::Fragment(product.acc)];
+            let tiling = product.tiling_for(kernel, machine, acc);
+            cost += weight * (tiling.cost() + 2 * convert(acc, &tiling.result()));
+            for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
+                let held = layouts.get(&Node::Fragment(tile));
+                cost += held.map_or(0, |held| {
+                    weight * convert(held, &tiling.operand(which, depth))
+                });
+            }
+        }
+        for &(tile, axis, weight) in &self.reductions {
+            let partial = layouts[&Node::Fragment(tile)].per_warp(axis, warp);
+            let mut whole = partial.clone();
+            whole.axes[axis] = Axis::new(partial.axes[axis].length);
+            cost += weight * convert(&partial, &whole);
+        }
+        cost
+    }
+}

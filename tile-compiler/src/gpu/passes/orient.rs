@@ -1,0 +1,35 @@
+//! Chooses the shared tiles to store column by column.
+//!
+//! A matrix instruction takes neighbours along `k` packed in one register. Unless the hardware can
+//! transpose as it loads, it is cheaper to transpose once, when the tile is written, than in every
+//! warp that reads it.
+
+use std::collections::BTreeMap;
+
+use crate::gpu::facts::ColumnMajor;
+use crate::gpu::machine::Machine;
+use crate::gpu::product::Product;
+use crate::ir::{Kernel, Scope};
+use crate::target::Vendor;
+
+pub fn orient(kernel: &Kernel, machine: Machine) -> ColumnMajor {
+    let mut by_columns = BTreeMap::new();
+    kernel.body.walk(&mut |stmt| {
+        for (tile, depth) in Product::of(&stmt.op)
+            .into_iter()
+            .flat_map(Product::depth_axes)
+        {
+            let transposes = match kernel.tiles[tile].ty.bytes() {
+                1 => true,
+                2 => machine.gpu.vendor == Vendor::Amd,
+                _ => false,
+            };
+            let wanted = transposes && depth == 0 && kernel.tiles[tile].scope == Scope::Shared;
+            *by_columns.entry(tile).or_insert(true) &= wanted;
+        }
+    });
+    by_columns
+        .into_iter()
+        .filter_map(|(tile, wanted)| wanted.then_some(tile))
+        .collect()
+}

@@ -1,0 +1,424 @@
+//! Starts the loads of a `pipelined` loop before the iteration that needs them.
+//!
+//! A loop that only copies from tensors to shared tiles becomes asynchronous copies into a ring of
+//! buffers, where the GPU has them. Any other load from a tensor is fetched one iteration ahead,
+//! into registers. Afterwards a loop is still `Pipelined` only if it has a ring, and then its body
+//! starts with the `Wait` and the `Barrier` that make the ring safe.
+
+use std::collections::BTreeMap;
+
+use super::slice::{Dependence, instantiate, without_unused};
+use super::{own_element, twin};
+use crate::abi::Remark;
+use crate::analyses::effects::{self, Effects, Touch};
+use crate::analyses::liveness::{self, Live};
+use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment, retarget};
+use crate::gpu::machine::Machine;
+use crate::ir::{
+    Access, BinaryOp, Block, Builder, Carried, CompareOp, GpuOp, Id, Kernel, Memory, Op, Schedule,
+    Scope, Stmt, TileId, Type, Value,
+};
+
+/// The narrowest asynchronous copy, in bytes.
+const ASYNC_BYTES: u32 = 4;
+/// The share of a thread's registers that loads in flight may take.
+const PREFETCH_SHARE: u32 = 4;
+
+pub fn pipeline(
+    kernel: &mut Kernel,
+    machine: Machine,
+    column_major: &mut ColumnMajor,
+    remarks: &mut Vec<Remark>,
+) {
+    let mut live = BTreeMap::new();
+    liveness::each_after(kernel, &mut |stmt, after| {
+        if let Op::For {
+            index,
+            schedule: Schedule::Pipelined(_),
+            body,
+            ..
+        } = &stmt.op
+        {
+            live.insert(*index, liveness::at_head(kernel, body, after));
+        }
+    });
+    let facts = Facts::of(kernel, machine);
+    kernel.rewrite(&mut |b, op| {
+        let Op::For {
+            index,
+            start,
+            end,
+            schedule: Schedule::Pipelined(stages),
+            carried,
+            body,
+        } = op
+        else {
+            return b.push(op);
+        };
+        let mut this = Pipeliner {
+            machine,
+            facts: &facts,
+            index,
+            start,
+            end,
+            stages,
+            carried,
+            body,
+        };
+        let mut rings = Vec::new();
+        if machine.aligned && stages > 1 {
+            let mut copies = Vec::new();
+            if machine.gpu.async_copy {
+                (rings, copies) = this.take_copies(b, column_major, &live[&index]);
+            }
+            let prefetched = this.prefetch(b);
+            this.add_ring(b, &rings, &copies);
+            remarks.push(describe(b, stages, &rings, prefetched));
+        }
+        let schedule = if rings.is_empty() {
+            Schedule::Serial
+        } else {
+            Schedule::Pipelined(stages)
+        };
+        b.push(Op::For {
+            index,
+            start,
+            end,
+            schedule,
+            carried: this.carried,
+            body: this.body,
+        });
+    });
+}
+
+fn describe(b: &Builder, stages: u32, rings: &[TileId], prefetched: bool) -> Remark {
+    let names: Vec<String> = rings
+        .iter()
+        .map(|&ring| format!("`{}`", b.kernel.tiles[ring].name))
+        .collect();
+    let text = match (names.is_empty(), prefetched) {
+        (true, false) => {
+            "no load can start early: each needs something that the loop writes or carries".into()
+        }
+        (true, true) => "loads run one step ahead, into registers".into(),
+        (false, _) => format!(
+            "asynchronous copies fill {stages} buffers of {}",
+            names.join(" and ")
+        ),
+    };
+    Remark {
+        site: b.site,
+        text,
+        slow: names.is_empty() && !prefetched,
+    }
+}
+
+struct Pipeliner<'a> {
+    machine: Machine,
+    /// Facts about the values that the kernel had before this pass.
+    facts: &'a Facts,
+    index: Value,
+    start: Value,
+    end: Value,
+    stages: u32,
+    carried: Vec<Carried>,
+    body: Block,
+}
+
+impl Pipeliner<'_> {
+    /// Whether the facts cover this loop, as they do unless an inner pipeline wrote it.
+    fn is_original(&self, parallel: Loop) -> bool {
+        parallel.indices[0].index() < self.facts.varying.len()
+    }
+
+    /// Takes the plain copies out of the body. Gives their rings, and the code that starts them.
+    fn take_copies(
+        &mut self,
+        b: &mut Builder,
+        column_major: &mut ColumnMajor,
+        live: &Live,
+    ) -> (Vec<TileId>, Vec<Stmt>) {
+        let dependence = Dependence::of(&self.body, &self.carried);
+        let mut writers = BTreeMap::new();
+        self.body.walk(&mut |stmt| {
+            effects::own(&stmt.op, &mut |memory, touch| {
+                *writers.entry(memory).or_insert(0) += usize::from(touch != Touch::Read);
+            });
+        });
+        let mut body = std::mem::take(&mut self.body);
+        let mut tiles = Vec::new();
+        let mut copies = dependence.extract(&mut body, &mut |stmt| {
+            let fresh = |tile| writers[&Memory::Tile(tile)] == 1 && !live.contains(tile);
+            let (copy, filled) = self.as_async(b.kernel, column_major, stmt)?;
+            if !dependence.has_early_inputs(stmt) || !filled.iter().all(|&tile| fresh(tile)) {
+                return None;
+            }
+            tiles.extend(filled);
+            stmt.op.blocks_mut()[0].stmts.clear();
+            Some(copy)
+        });
+        let mut rings = Vec::new();
+        for tile in tiles {
+            let ring = twin(b, tile, b.kernel.tiles[tile].ty, Scope::Shared);
+            column_major.extend(column_major.contains(&tile).then_some(ring));
+            body.stmts
+                .iter_mut()
+                .chain(&mut copies)
+                .for_each(|stmt| retarget(stmt, tile, ring));
+            rings.push(ring);
+        }
+        self.body = body;
+        (rings, copies)
+    }
+
+    /// The loop with each store an asynchronous copy, and the tiles it fills, if it writes nothing else.
+    fn as_async(
+        &self,
+        kernel: &Kernel,
+        column_major: &ColumnMajor,
+        stmt: &Stmt,
+    ) -> Option<(Stmt, Vec<TileId>)> {
+        let parallel = Loop::of(&stmt.op).filter(|&parallel| self.is_original(parallel))?;
+        let run = |access: &Access| {
+            self.facts
+                .run(kernel, self.machine, column_major, parallel, access)
+        };
+        let (mut loads, mut stmts, mut filled) = (BTreeMap::new(), Vec::new(), Vec::new());
+        for inner in &parallel.body.stmts {
+            let op = match &inner.op {
+                Op::Store {
+                    to:
+                        to @ Access {
+                            memory: Memory::Tile(tile),
+                            ..
+                        },
+                    value,
+                } => {
+                    let from: &Access = loads.get(value).copied()?;
+                    let ((along, read), (same, written)) = (run(from)?, run(to)?);
+                    let bytes = read.min(written) * kernel.tiles[*tile].ty.bytes();
+                    if along != same || bytes < ASYNC_BYTES || fragment(kernel, to.memory).is_some()
+                    {
+                        return None;
+                    }
+                    filled.push(*tile);
+                    Op::Gpu(GpuOp::CopyAsync {
+                        from: from.clone(),
+                        to: to.clone(),
+                    })
+                }
+                _ if !Effects::of(inner).is_read_only() => return None,
+                other => other.clone(),
+            };
+            if let Op::Load {
+                result,
+                from:
+                    from @ Access {
+                        memory: Memory::Tensor(_),
+                        ..
+                    },
+                pad: None,
+            } = &inner.op
+            {
+                loads.insert(*result, from);
+            }
+            stmts.push(Stmt {
+                op,
+                site: inner.site,
+            });
+        }
+        Some((with_body(stmt, stmts), filled))
+    }
+
+    /// Makes the body read its tensors from registers, which each iteration fills for the next.
+    fn prefetch(&mut self, b: &mut Builder) -> bool {
+        let dependence = Dependence::of(&self.body, &self.carried);
+        let mut budget =
+            u64::from(4 * self.machine.threads * self.machine.registers() / PREFETCH_SHARE);
+        let mut body = std::mem::take(&mut self.body);
+        let mut staged = Vec::new();
+        let fetch = dependence.extract(&mut body, &mut |stmt| {
+            Loop::of(&stmt.op).filter(|&parallel| self.is_original(parallel))?;
+            self.stage_loads(b, &dependence, stmt, &mut budget, &mut staged)
+        });
+        self.body = body;
+        let consumes = |stmt: &Stmt| {
+            let effects = Effects::of(stmt);
+            staged.iter().any(|&tile| effects.reads(Memory::Tile(tile)))
+        };
+        let Some(last) = self.body.stmts.iter().rposition(consumes) else {
+            return false;
+        };
+
+        let runs = b.compare(CompareOp::Lt, self.start, self.end);
+        b.when(runs, |b| self.run_at(b, &fetch, self.start));
+        // The last iteration fetches its own data again, which is cheaper than a branch in each.
+        let next = b.block(|b| {
+            let following = b.binary_const(BinaryOp::Add, self.index, 1u32);
+            let exists = b.compare(CompareOp::Lt, following, self.end);
+            let next = b.select(exists, following, self.index);
+            self.run_at(b, &fetch, next);
+            Vec::new()
+        });
+        self.body.stmts.splice(last + 1..last + 1, next.stmts);
+        true
+    }
+
+    /// Makes a `Parallel` loop read fragments in place of tensors. Gives the loop that fills them.
+    fn stage_loads(
+        &self,
+        b: &mut Builder,
+        dependence: &Dependence,
+        stmt: &mut Stmt,
+        budget: &mut u64,
+        staged: &mut Vec<TileId>,
+    ) -> Option<Stmt> {
+        let Op::Parallel {
+            indices,
+            extents,
+            body,
+        } = &mut stmt.op
+        else {
+            return None;
+        };
+        let every_axis: u32 = (0..)
+            .zip(&*extents)
+            .map(|(axis, &extent)| u32::from(extent > 1) << axis)
+            .sum();
+        let mut fetch: Vec<Stmt> = body
+            .stmts
+            .iter()
+            .filter(|inner| dependence.is_movable(inner))
+            .cloned()
+            .collect();
+        let before = staged.len();
+        // From the last load back, so that one that only served to index a staged load is left out.
+        for at in (0..body.stmts.len()).rev() {
+            let inner = &body.stmts[at];
+            let Op::Load {
+                result,
+                from:
+                    Access {
+                        memory: memory @ Memory::Tensor(_),
+                        ..
+                    },
+                ..
+            } = inner.op
+            else {
+                continue;
+            };
+            let ty = b.ty(result);
+            let bytes = extents.iter().fold(u64::from(ty.bytes()), |bytes, &n| {
+                bytes.saturating_mul(n.into())
+            });
+            let used = || {
+                without_unused(body.stmts.clone())
+                    .iter()
+                    .any(|kept| kept.op.results() == [&result])
+            };
+            let whole = self.facts.varying[result] & every_axis == every_axis;
+            if whole && bytes <= *budget && dependence.is_early(result) && used() {
+                *budget -= bytes;
+                let name = b.kernel.name_of(memory).to_owned();
+                let tile = b.tile(&name, ty, extents, Scope::Fragment);
+                let own = own_element(tile, indices);
+                fetch.push(Stmt {
+                    op: Op::Store {
+                        to: own.clone(),
+                        value: result,
+                    },
+                    site: inner.site,
+                });
+                body.stmts[at].op = Op::Load {
+                    result,
+                    from: own,
+                    pad: None,
+                };
+                staged.push(tile);
+            }
+        }
+        body.stmts = without_unused(std::mem::take(&mut body.stmts));
+        (staged.len() > before).then(|| with_body(stmt, fetch))
+    }
+
+    /// Writes a copy of `stmts` for the iteration `index`.
+    fn run_at(&self, b: &mut Builder, stmts: &[Stmt], index: Value) {
+        let copy = instantiate(b.kernel, stmts, Some((self.index, index)));
+        b.stmts.extend(copy);
+    }
+
+    /// Keeps all but one of the buffers filling. An iteration waits for its own buffer; the barrier
+    /// after that also frees the buffer of the iteration before, which it then refills.
+    fn add_ring(&mut self, b: &mut Builder, rings: &[TileId], copies: &[Stmt]) {
+        if rings.is_empty() {
+            return;
+        }
+        let count = self.stages;
+        let choose = |b: &mut Builder, buffer: Value| {
+            rings.iter().for_each(|&tile| {
+                b.push(Op::Gpu(GpuOp::UseBuffer {
+                    tile,
+                    buffer,
+                    count,
+                }))
+            });
+        };
+        let start_copies = |b: &mut Builder, from: Value, ahead: Value, buffer: Value| {
+            let (exists, index) = self.advance(b, from, ahead);
+            b.when(exists, |b| {
+                choose(b, buffer);
+                self.run_at(b, copies, index);
+            });
+            b.push(Op::Gpu(GpuOp::Commit));
+        };
+        let [first, last] = [0, count - 1].map(|buffer| b.constant(Type::U32, buffer.into()));
+        b.repeat(first..last, Schedule::Independent, &[], |b, buffer, _| {
+            start_copies(b, self.start, buffer, buffer);
+            Vec::new()
+        });
+        let (reading, filling) = (b.carry(first), b.carry(last));
+        let head = b.block(|b| {
+            b.push(Op::Gpu(GpuOp::Wait {
+                pending: count - 2,
+                tiles: rings.to_vec(),
+            }));
+            b.push(Op::Gpu(GpuOp::Barrier { global: false }));
+            start_copies(b, self.index, last, filling.current);
+            choose(b, reading.current);
+            let following = b.binary_const(BinaryOp::Add, reading.current, 1u32);
+            let wraps = b.compare(CompareOp::Eq, reading.current, last);
+            vec![b.select(wraps, first, following), reading.current]
+        });
+        self.carried.extend([reading, filling]);
+        self.body.yields.extend(head.yields);
+        self.body.stmts.splice(0..0, head.stmts);
+    }
+
+    /// Whether the loop has an iteration `ahead` steps after `from`, and its index if so.
+    fn advance(&self, b: &mut Builder, from: Value, ahead: Value) -> (Value, Value) {
+        let ty = b.ty(from);
+        let step = b.cast(ahead, ty);
+        let index = b.binary(BinaryOp::Add, from, step);
+        let inside = b.compare(CompareOp::Lt, index, self.end);
+        let highest = [self.start, self.end].map(|bound| self.facts.ranges[bound].max);
+        if highest[0].max(highest[1]) + i128::from(self.stages) < 1 << (ty.bits() - 1) {
+            return (inside, index);
+        }
+        // The sum may have wrapped, so count the iterations that are left instead.
+        let left = b.binary(BinaryOp::Sub, self.end, from);
+        let left = b.cast(left, ty.unsigned());
+        let [left, ahead] = [left, ahead].map(|count| b.cast(count, Type::U64));
+        let (any, enough) = (
+            b.compare(CompareOp::Lt, from, self.end),
+            b.compare(CompareOp::Lt, ahead, left),
+        );
+        (b.binary(BinaryOp::And, any, enough), index)
+    }
+}
+
+/// The `Parallel` loop `stmt`, with the needed part of `stmts` as its body.
+fn with_body(stmt: &Stmt, stmts: Vec<Stmt>) -> Stmt {
+    let mut copy = stmt.clone();
+    *copy.op.blocks_mut()[0] = Block::new(without_unused(stmts));
+    copy
+}

@@ -1,0 +1,291 @@
+//! Gives each shared tile its place. Tiles that are never needed at once share storage.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use super::infer::{Layouts, Node};
+use super::swizzle::swizzle;
+use crate::analyses::effects::{self, Effects};
+use crate::gpu::facts::{ColumnMajor, contiguous_axis};
+use crate::gpu::machine::Machine;
+use crate::gpu::storage::Storage;
+use crate::ir::{Block, GpuOp, Kernel, Memory, Op, Scope, TileId};
+use crate::{Error, ErrorKind};
+
+/// A conversion may always have this much, even if the kernel needs no more otherwise.
+const SCRATCH_BYTES: u64 = 16 << 10;
+
+/// The block's shared memory.
+#[derive(Default)]
+pub struct Shared {
+    pub tiles: BTreeMap<TileId, Storage>,
+    pub bytes: u32,
+}
+
+impl Shared {
+    /// The place of each tile, one to a line.
+    pub fn describe(&self, kernel: &Kernel) -> String {
+        let line = |(&tile, storage): (&TileId, &Storage)| {
+            let Storage {
+                inner,
+                rows,
+                pitch,
+                swizzle,
+                buffers,
+                offset,
+                ..
+            } = storage;
+            let name = &kernel.tiles[tile].name;
+            format!(
+                "storage {name} = {buffers} × {rows} rows of {pitch} bytes along axis {inner}, at {offset}, swizzle {swizzle:?}\n"
+            )
+        };
+        self.tiles.iter().map(line).collect()
+    }
+}
+
+pub fn plan(
+    kernel: &mut Kernel,
+    machine: Machine,
+    column_major: &ColumnMajor,
+    layouts: &Layouts,
+) -> Result<Shared, Error> {
+    let mut lives = Lives::default();
+    lives.block(kernel, &kernel.body);
+    lives.fit_scratch(kernel, machine, layouts);
+    let limit = u64::from(machine.gpu.shared_bytes);
+    let (_, needed) = lives.assign(|tile| lives.plain_bytes(kernel, tile));
+    if needed > limit {
+        return Err(lives.too_much(kernel, machine, needed));
+    }
+    let mut shared = Shared::default();
+    for may_pad in [true, false] {
+        let dense = |&tile: &TileId| {
+            let inner = contiguous_axis(kernel, column_major, Memory::Tile(tile)).unwrap_or(0);
+            (
+                tile,
+                Storage {
+                    buffers: lives.buffers(tile),
+                    ..Storage::dense(&kernel.tiles[tile], inner)
+                },
+            )
+        };
+        shared.tiles = lives.spans.keys().map(dense).collect();
+        swizzle(
+            kernel,
+            machine,
+            column_major,
+            layouts,
+            &mut shared.tiles,
+            may_pad,
+        );
+        let (offsets, bytes) = lives.assign(|tile| shared.tiles[&tile].bytes());
+        shared
+            .tiles
+            .iter_mut()
+            .for_each(|(tile, storage)| storage.offset = offsets[tile] as u32);
+        shared.bytes = bytes as u32;
+        if bytes <= limit {
+            break;
+        }
+    }
+    Ok(shared)
+}
+
+/// When each shared tile is needed, in positions that count statements in source order.
+#[derive(Default)]
+struct Lives {
+    spans: BTreeMap<TileId, Range<u32>>,
+    rings: BTreeMap<TileId, u32>,
+    /// Each conversion's scratch tile, with the fragments on either side.
+    conversions: Vec<(TileId, [TileId; 2])>,
+    position: u32,
+}
+
+impl Lives {
+    /// Gives the shared tiles that `block` may read before it overwrites them.
+    fn block(&mut self, kernel: &Kernel, block: &Block) -> BTreeSet<TileId> {
+        let (mut inherited, mut overwritten) = (BTreeSet::new(), BTreeSet::new());
+        for stmt in &block.stmts {
+            let start = self.position;
+            self.position += 1;
+            let mut needs = BTreeSet::new();
+            let structured = matches!(stmt.op, Op::If { .. } | Op::For { .. } | Op::While { .. });
+            if structured {
+                stmt.op
+                    .blocks()
+                    .into_iter()
+                    .for_each(|inner| needs.append(&mut self.block(kernel, inner)));
+            }
+            let scratch = self.note(stmt, &mut overwritten);
+            let replaced = effects::overwritten(kernel, &stmt.op);
+            let touched = Effects::of(stmt);
+            for (memory, _) in touched.iter() {
+                let Memory::Tile(tile) = memory else { continue };
+                if kernel.tiles[tile].scope != Scope::Shared {
+                    continue;
+                }
+                let span = self.spans.entry(tile).or_insert(start..start);
+                if !structured {
+                    span.end = self.position;
+                    let is_fresh = scratch == Some(tile)
+                        || (replaced.contains(&tile) && !touched.reads(memory));
+                    needs.extend((!is_fresh).then_some(tile));
+                } else if needs.contains(&tile) || span.start < start {
+                    *span = span.start.min(start)..self.position;
+                }
+            }
+            inherited.extend(needs.into_iter().filter(|tile| !overwritten.contains(tile)));
+            overwritten.extend(replaced);
+        }
+        inherited
+    }
+
+    /// Records rings and conversions. Gives the statement's scratch tile, if it has one.
+    fn note(
+        &mut self,
+        stmt: &crate::ir::Stmt,
+        overwritten: &mut BTreeSet<TileId>,
+    ) -> Option<TileId> {
+        match stmt.op {
+            Op::Gpu(GpuOp::UseBuffer { tile, count, .. }) => _ = self.rings.insert(tile, count),
+            Op::Gpu(GpuOp::Reduce { scratch, .. }) => return Some(scratch),
+            Op::Gpu(GpuOp::Convert {
+                from,
+                to,
+                scratch: Some(scratch),
+            }) => {
+                self.conversions.push((scratch, [from, to]));
+                return Some(scratch);
+            }
+            // A ring holds nothing before the loop that starts to fill it.
+            Op::For { .. } => stmt.walk(&mut |inner| {
+                if let Op::Gpu(GpuOp::UseBuffer { tile, .. }) = inner.op {
+                    overwritten.insert(tile);
+                }
+            }),
+            _ => {}
+        }
+        None
+    }
+
+    fn buffers(&self, tile: TileId) -> u32 {
+        self.rings.get(&tile).copied().unwrap_or(1)
+    }
+
+    fn plain_bytes(&self, kernel: &Kernel, tile: TileId) -> u64 {
+        let bytes = kernel.tiles[tile].elements() * u64::from(kernel.tiles[tile].ty.bytes());
+        bytes.next_multiple_of(16) * u64::from(self.buffers(tile))
+    }
+
+    fn overlap(&self, a: TileId, b: TileId) -> bool {
+        self.spans[&a].start < self.spans[&b].end && self.spans[&b].start < self.spans[&a].end
+    }
+
+    /// Places the longest-lived first, each at the lowest offset that is free throughout its life.
+    fn assign(&self, bytes: impl Fn(TileId) -> u64) -> (BTreeMap<TileId, u64>, u64) {
+        let mut order: Vec<TileId> = self.spans.keys().copied().collect();
+        order.sort_by_key(|tile| std::cmp::Reverse((self.spans[tile].len(), bytes(*tile))));
+        let mut placed: Vec<(Range<u64>, TileId)> = Vec::new();
+        for tile in order {
+            let (mut offset, size) = (0, bytes(tile));
+            for (taken, _) in placed
+                .iter()
+                .filter(|(_, other)| self.overlap(tile, *other))
+            {
+                if taken.start < offset + size {
+                    offset = offset.max(taken.end);
+                }
+            }
+            let at = placed.partition_point(|(taken, _)| taken.start < offset);
+            placed.insert(at, (offset..offset + size, tile));
+        }
+        let total = placed.iter().map(|(taken, _)| taken.end).max().unwrap_or(0);
+        (
+            placed
+                .into_iter()
+                .map(|(taken, tile)| (tile, taken.start))
+                .collect(),
+            total,
+        )
+    }
+
+    /// Shrinks scratch tiles to the room that the kernel has anyway. A conversion then takes several
+    /// rounds, each of a whole number of periods of both layouts.
+    fn fit_scratch(&self, kernel: &mut Kernel, machine: Machine, layouts: &Layouts) {
+        let is_scratch = |tile| self.conversions.iter().any(|&(scratch, _)| scratch == tile);
+        let size = |kernel: &Kernel, tile| {
+            if is_scratch(tile) {
+                0
+            } else {
+                self.plain_bytes(kernel, tile)
+            }
+        };
+        let (offsets, peak) = self.assign(|tile| size(kernel, tile));
+        for &(scratch, fragments) in &self.conversions {
+            let beside = offsets
+                .iter()
+                .filter(|&(&other, _)| self.overlap(scratch, other));
+            let taken = beside
+                .map(|(&other, offset)| offset + size(kernel, other))
+                .max()
+                .unwrap_or(0);
+            let room = (peak - taken)
+                .max(SCRATCH_BYTES)
+                .min(u64::from(machine.gpu.shared_bytes).saturating_sub(taken));
+            for axis in 0..kernel.tiles[scratch].shape.len() {
+                let [a, b] =
+                    fragments.map(|tile| layouts[&Node::Fragment(tile)].axes[axis].period());
+                let period = (1..=b)
+                    .map(|times| times * a)
+                    .find(|both| both % b == 0)
+                    .unwrap_or(a * b);
+                while self.plain_bytes(kernel, scratch) > room
+                    && kernel.tiles[scratch].shape[axis] > period
+                {
+                    let length = &mut kernel.tiles[scratch].shape[axis];
+                    *length = length.div_ceil(period).div_ceil(2) * period;
+                }
+            }
+        }
+    }
+
+    fn too_much(&self, kernel: &Kernel, machine: Machine, needed: u64) -> Error {
+        let mut tiles: Vec<TileId> = self.spans.keys().copied().collect();
+        tiles.sort_by_key(|&tile| std::cmp::Reverse(self.plain_bytes(kernel, tile)));
+        let describe = |&tile: &TileId| {
+            let (name, bytes, buffers) = (
+                &kernel.tiles[tile].name,
+                self.plain_bytes(kernel, tile),
+                self.buffers(tile),
+            );
+            let stages = if buffers > 1 {
+                format!(" in {buffers} stages")
+            } else {
+                String::new()
+            };
+            format!("`{name}` takes {bytes}{stages}")
+        };
+        let largest: Vec<String> = tiles.iter().take(4).map(describe).collect();
+        let (gpu, limit) = (machine.gpu.name, u64::from(machine.gpu.shared_bytes));
+        let message = format!(
+            "`{}` needs {needed} bytes of shared memory, {} more than the {limit} that {gpu} has: {}",
+            kernel.name,
+            needed - limit,
+            largest.join(", ")
+        );
+        let stages = if self.rings.is_empty() {
+            ""
+        } else {
+            " or fewer stages"
+        };
+        Error::new(
+            ErrorKind::Resources,
+            &kernel.sites[kernel.tiles[tiles[0]].site],
+            message,
+        )
+        .remedy(format!(
+            "use smaller tiles{stages}, for example in `config(arch = \"{gpu}\", ..)`"
+        ))
+    }
+}

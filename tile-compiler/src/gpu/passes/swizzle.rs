@@ -1,0 +1,277 @@
+//! Lays out each shared tile so that the lanes of a warp reach different banks.
+//!
+//! Every access to the tile is reduced to the elements that one warp touches at once. Each of a few
+//! candidate layouts is then tried against those, and the one with the fewest conflicts wins.
+
+use std::collections::BTreeMap;
+
+use super::infer::{Layouts, Node};
+use crate::gpu::facts::{ColumnMajor, Facts, Loop, contiguous_axis, fragment};
+use crate::gpu::layout::Layout;
+use crate::gpu::machine::{Machine, VECTOR_BYTES, alignment};
+use crate::gpu::product::Product;
+use crate::gpu::storage::Storage;
+use crate::ir::{Block, GpuOp, Kernel, Memory, Op, TileId};
+
+const BANKS: u32 = 32;
+const BANK_BYTES: u32 = 4;
+
+/// The element at which each lane starts one access, and the neighbours it takes.
+#[derive(PartialEq)]
+struct Pattern {
+    points: Vec<Vec<u32>>,
+    run: u32,
+    reads: bool,
+    weight: u32,
+}
+
+/// Chooses the swizzle, and if `may_pad` the pitch, of each tile in `storage`.
+pub fn swizzle(
+    kernel: &Kernel,
+    machine: Machine,
+    column_major: &ColumnMajor,
+    layouts: &Layouts,
+    storage: &mut BTreeMap<TileId, Storage>,
+    may_pad: bool,
+) {
+    let facts = Facts::of(kernel, machine);
+    let mut finder = Finder {
+        kernel,
+        machine,
+        facts,
+        column_major,
+        layouts,
+        patterns: BTreeMap::new(),
+    };
+    finder.block(&kernel.body, 1);
+    for (tile, patterns) in finder.patterns {
+        let (Some(chosen), bytes) = (storage.get_mut(&tile), kernel.tiles[tile].ty.bytes()) else {
+            continue;
+        };
+        let dense = chosen.clone();
+        let cost = |storage: &Storage| -> u32 {
+            patterns
+                .iter()
+                .map(|pattern| pattern.weight * conflicts(machine, &dense, storage, bytes, pattern))
+                .sum()
+        };
+        let mut least = cost(&dense);
+        for candidate in candidates(&dense, bytes, may_pad) {
+            if least == 0 {
+                break;
+            }
+            let cost = cost(&candidate);
+            if cost < least {
+                (least, *chosen) = (cost, candidate);
+            }
+        }
+    }
+}
+
+/// Simpler ones come first.
+fn candidates(dense: &Storage, bytes: u32, may_pad: bool) -> Vec<Storage> {
+    let window = alignment(dense.pitch.into(), BANKS * BANK_BYTES);
+    let granules = [16, 8, 4]
+        .into_iter()
+        .filter(|&granule| granule >= bytes && dense.rows > 1);
+    let mut all = Vec::new();
+    for granule in granules.clone().filter(|&granule| granule < window) {
+        let term = |skipped: u32| (skipped + 4 - granule.ilog2(), window - granule);
+        let single = (0..4).map(|skipped| vec![term(skipped)]);
+        let double =
+            (0..3).flat_map(|low| (low + 1..7).map(move |high| vec![term(low), term(high)]));
+        all.extend(single.chain(double).map(|swizzle| Storage {
+            swizzle,
+            ..dense.clone()
+        }));
+    }
+    let padded = granules
+        .filter(|_| may_pad)
+        .map(|granule| (dense.pitch + 1).next_multiple_of(granule));
+    all.extend(padded.map(|pitch| Storage {
+        pitch,
+        ..dense.clone()
+    }));
+    all
+}
+
+/// The passes through the banks that `pattern` takes beyond the fewest possible.
+fn conflicts(
+    machine: Machine,
+    dense: &Storage,
+    storage: &Storage,
+    bytes: u32,
+    pattern: &Pattern,
+) -> u32 {
+    let wanted = (pattern.run * bytes).min(dense.widest()).max(bytes);
+    let width = wanted.min(storage.widest()).max(bytes);
+    let together = (BANKS * BANK_BYTES / width.max(BANK_BYTES)) as usize;
+    let mut extra = 0;
+    let order: Vec<usize> = match machine.gpu.wide_read_order {
+        order if width == VECTOR_BYTES && pattern.reads && pattern.points.len() >= 32 => order
+            .iter()
+            .flat_map(|&quad| 4 * quad..4 * quad + 4)
+            .collect(),
+        _ => (0..pattern.points.len()).collect(),
+    };
+    for lanes in order.chunks(together).take(2) {
+        let mut words: Vec<u32> = lanes
+            .iter()
+            .map(|&lane| storage.position(&pattern.points[lane], bytes) / BANK_BYTES)
+            .collect();
+        words.sort_unstable();
+        words.dedup();
+        let mut depth = [0; BANKS as usize];
+        words
+            .iter()
+            .for_each(|word| depth[(word % BANKS) as usize] += 1);
+        extra += depth.into_iter().max().unwrap_or(1) - 1;
+    }
+    // A narrower access is also more instructions, which count as a conflict each.
+    (extra + 2) * (wanted / width) - 2
+}
+
+struct Finder<'a> {
+    kernel: &'a Kernel,
+    machine: Machine,
+    facts: Facts,
+    column_major: &'a ColumnMajor,
+    layouts: &'a Layouts,
+    patterns: BTreeMap<TileId, Vec<Pattern>>,
+}
+
+impl Finder<'_> {
+    fn block(&mut self, block: &Block, weight: u32) {
+        for stmt in &block.stmts {
+            if let Some(parallel) = Loop::of(&stmt.op) {
+                self.parallel(parallel, weight);
+            } else if let Some(product) = Product::of(&stmt.op) {
+                self.product(product, weight);
+            } else if let Op::Gpu(GpuOp::Convert {
+                from,
+                to,
+                scratch: Some(scratch),
+            }) = stmt.op
+            {
+                self.whole(scratch, &self.layouts[&Node::Fragment(from)], false, weight);
+                self.whole(scratch, &self.layouts[&Node::Fragment(to)], true, weight);
+            } else {
+                let inner = if matches!(stmt.op, Op::If { .. }) {
+                    weight
+                } else {
+                    (4 * weight).min(64)
+                };
+                stmt.op
+                    .blocks()
+                    .into_iter()
+                    .for_each(|block| self.block(block, inner));
+            }
+        }
+    }
+
+    fn add(&mut self, tile: TileId, pattern: Pattern) {
+        let known = self.patterns.entry(tile).or_default();
+        if !known.contains(&pattern) {
+            known.push(pattern);
+        }
+    }
+
+    fn inner(&self, tile: TileId) -> usize {
+        contiguous_axis(self.kernel, self.column_major, Memory::Tile(tile)).unwrap_or(0)
+    }
+
+    /// A whole tile, moved to or from registers in `layout`.
+    fn whole(&mut self, tile: TileId, layout: &Layout, reads: bool, weight: u32) {
+        let point = |lane| layout.axes.iter().map(|axis| axis.at(lane)).collect();
+        let run = alignment(layout.axes[self.inner(tile)].run().into(), VECTOR_BYTES);
+        self.add(
+            tile,
+            Pattern {
+                points: (0..self.machine.gpu.warp).map(point).collect(),
+                run,
+                reads,
+                weight,
+            },
+        );
+    }
+
+    fn product(&mut self, product: Product, weight: u32) {
+        let tiling = product.tiling_for(
+            self.kernel,
+            self.machine,
+            &self.layouts[&Node::Fragment(product.acc)],
+        );
+        for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
+            let (inner, bytes) = (self.inner(tile), self.kernel.tiles[tile].ty.bytes());
+            if fragment(self.kernel, Memory::Tile(tile)).is_some() {
+                continue;
+            }
+            if !tiling.loads_matrices(which, inner == depth) {
+                self.whole(tile, &tiling.operand(which, depth), true, 2 * weight);
+                continue;
+            }
+            let points = (0..16)
+                .map(|row| {
+                    if inner == 0 {
+                        vec![0, row]
+                    } else {
+                        vec![row, 0]
+                    }
+                })
+                .collect();
+            self.add(
+                tile,
+                Pattern {
+                    points,
+                    run: VECTOR_BYTES / bytes,
+                    reads: true,
+                    weight: 2 * weight,
+                },
+            );
+        }
+    }
+
+    fn parallel(&mut self, parallel: Loop, weight: u32) {
+        let layout = &self.layouts[&Node::Loop(parallel.indices[0])];
+        for (access, writes) in parallel.accesses() {
+            let (Memory::Tile(tile), None) = (access.memory, fragment(self.kernel, access.memory))
+            else {
+                continue;
+            };
+            let run = self.facts.run(
+                self.kernel,
+                self.machine,
+                self.column_major,
+                parallel,
+                access,
+            );
+            let run = run.map_or(1, |(along, run)| {
+                alignment(layout.axes[along].run().into(), run)
+            });
+            let coordinate = |index, lane| {
+                let terms = parallel.indices.iter().zip(&layout.axes);
+                let form: &crate::analyses::linear::Linear = &self.facts.linear[index];
+                terms.fold(0u32, |sum, (&of, axis)| {
+                    sum.wrapping_add((form.factor(of) as u32).wrapping_mul(axis.at(lane)))
+                })
+            };
+            let point = |lane| {
+                access
+                    .index
+                    .iter()
+                    .map(|&index| coordinate(index, lane))
+                    .collect()
+            };
+            let points = (0..self.machine.gpu.warp).map(point).collect();
+            self.add(
+                tile,
+                Pattern {
+                    points,
+                    run,
+                    reads: !writes,
+                    weight,
+                },
+            );
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! How a `Gemm` is cut into matrix instructions and shared out among warps.
+
+use super::layout::{Axis, Digit, Layout};
+use super::machine::{Machine, VECTOR_BYTES};
+use crate::ir::{Kernel, Op, Operand, Scope, TileId, Type};
+use crate::target::matrix::{self, Family, Instruction};
+
+/// Roughly what a warp gets through in a cycle. Only the ratio matters.
+const MULTIPLIES_PER_CYCLE: u64 = 256;
+/// Roughly how many elements shared memory gives a warp in a cycle.
+pub const ELEMENTS_PER_CYCLE: u64 = 16;
+
+/// One `Gemm`.
+#[derive(Clone, Copy)]
+pub struct Product {
+    pub a: Operand,
+    pub b: Operand,
+    pub acc: TileId,
+    pub tf32: bool,
+}
+
+/// An instruction, and the warps along the rows and the columns of the result.
+#[derive(Clone, Copy)]
+pub struct Tiling {
+    pub instruction: &'static Instruction,
+    pub warps: [u32; 2],
+    warp: u32,
+    /// `m`, `n` and `k`.
+    size: [u32; 3],
+    /// How many instructions' worth of neighbours along `k` a lane holds together.
+    pub depth_runs: u32,
+}
+
+/// Whether every value of `narrow` is a value of `wide`, or `wide` is what the sum is taken in.
+fn holds(wide: Type, narrow: Type, sum: Type) -> bool {
+    use Type::*;
+    match (wide, narrow) {
+        _ if wide == narrow || wide == sum => true,
+        (I8, Bool) | (F16 | BF16, Bool | I8 | U8 | F8E4M3 | F8E5M2) => true,
+        _ => false,
+    }
+}
+
+impl Product {
+    pub fn of(op: &Op) -> Option<Self> {
+        let Op::Gemm { a, b, acc, tf32 } = *op else {
+            return None;
+        };
+        Some(Self { a, b, acc, tf32 })
+    }
+
+    pub fn op(self) -> Op {
+        Op::Gemm {
+            a: self.a,
+            b: self.b,
+            acc: self.acc,
+            tf32: self.tf32,
+        }
+    }
+
+    /// Each operand's tile, with the axis of it that is summed over.
+    pub fn depth_axes(self) -> [(TileId, usize); 2] {
+        [
+            (self.a.tile, usize::from(!self.a.transposed)),
+            (self.b.tile, usize::from(self.b.transposed)),
+        ]
+    }
+
+    /// `m`, `n` and `k`.
+    pub fn size(self, kernel: &Kernel) -> [u32; 3] {
+        let (shape, (a, depth)) = (&kernel.tiles[self.acc].shape, self.depth_axes()[0]);
+        [shape[0], shape[1], kernel.tiles[a].shape[depth]]
+    }
+
+    /// The narrowest type in which a matrix instruction can take both operands.
+    pub fn input_type(self, kernel: &Kernel, machine: Machine) -> Option<Type> {
+        let [a, b, sum] = [self.a.tile, self.b.tile, self.acc].map(|tile| kernel.tiles[tile].ty);
+        let serves = |instruction: &&Instruction| {
+            instruction.output == sum
+                && (self.tf32 || !instruction.tf32)
+                && [a, b].iter().all(|&ty| holds(instruction.input, ty, sum))
+        };
+        machine
+            .gpu
+            .matrix
+            .iter()
+            .filter(serves)
+            .map(|instruction| instruction.input)
+            .min_by_key(|ty| ty.bytes())
+    }
+
+    /// Every way to compute it, once the operands have their [`Product::input_type`].
+    pub fn tilings(self, kernel: &Kernel, machine: Machine) -> Vec<Tiling> {
+        let types = (kernel.tiles[self.a.tile].ty, kernel.tiles[self.acc].ty);
+        let (size, total) = (self.size(kernel), machine.warps());
+        let from_shared = self
+            .depth_axes()
+            .iter()
+            .all(|&(tile, _)| kernel.tiles[tile].scope == Scope::Shared);
+        let mut tilings = Vec::new();
+        for instruction in machine
+            .gpu
+            .matrix
+            .iter()
+            .filter(|it| (it.input, it.output) == types)
+        {
+            // Both operands may permute `k` alike, so AMD's lanes take longer runs in wider loads.
+            let mut depth_runs = 1;
+            if let (Family::Mfma | Family::Wmma, true) = (instruction.family, from_shared) {
+                let most = (VECTOR_BYTES / (first_run(instruction.depth) * types.0.bytes())).max(1);
+                let steps = size[2].div_ceil(matrix::extent(instruction.depth));
+                depth_runs = super::machine::alignment(steps.into(), most);
+            }
+            for rows in (1..=total).filter(|&rows| total.is_multiple_of(rows)) {
+                for columns in
+                    (1..=total / rows).filter(|&columns| (total / rows).is_multiple_of(columns))
+                {
+                    tilings.push(Tiling {
+                        instruction,
+                        warps: [rows, columns],
+                        warp: machine.gpu.warp,
+                        size,
+                        depth_runs,
+                    });
+                }
+            }
+        }
+        tilings
+    }
+
+    /// The tiling whose result has the layout `acc`, or else the cheapest.
+    pub fn tiling_for(self, kernel: &Kernel, machine: Machine, acc: &Layout) -> Tiling {
+        let tilings = self.tilings(kernel, machine).into_iter();
+        let best = tilings.min_by_key(|tiling| (tiling.result() != *acc, tiling.cost()));
+        best.expect("`expand` leaves only products that have an instruction")
+    }
+}
+
+fn first_run(digits: &[matrix::Digit]) -> u32 {
+    match digits[0] {
+        matrix::Digit::Register(run) => run,
+        matrix::Digit::Lane(..) => 1,
+    }
+}
+
+impl Tiling {
+    /// The instruction's `m`, `n` and `k`.
+    pub fn step(&self) -> [u32; 3] {
+        [
+            self.instruction.c_rows,
+            self.instruction.c_columns,
+            self.instruction.depth,
+        ]
+        .map(matrix::extent)
+    }
+
+    /// `m`, `n` and `k`, rounded up to what the warps compute.
+    pub fn padded(&self) -> [u32; 3] {
+        let groups = [self.warps[0], self.warps[1], self.depth_runs];
+        [0, 1, 2].map(|axis| self.size[axis].next_multiple_of(self.step()[axis] * groups[axis]))
+    }
+
+    /// One of `m`, `n` and `k`, with the lanes of an instruction and then the warps laid along it.
+    fn axis(&self, which: usize, digits: &[matrix::Digit]) -> Axis {
+        let mut axis = Axis::new(self.size[which]);
+        let mut place = if which == 2 { self.depth_runs } else { 1 };
+        for &digit in digits {
+            if let matrix::Digit::Lane(stride, extent) = digit {
+                axis.push(Digit {
+                    place,
+                    extent,
+                    stride,
+                });
+            }
+            place *= matrix::extent(&[digit]);
+        }
+        match which {
+            0 => axis.push(Digit {
+                place,
+                extent: self.warps[0],
+                stride: self.warp * self.warps[1],
+            }),
+            1 => axis.push(Digit {
+                place,
+                extent: self.warps[1],
+                stride: self.warp,
+            }),
+            _ => {}
+        }
+        axis
+    }
+
+    /// The layout of the accumulator.
+    pub fn result(&self) -> Layout {
+        Layout {
+            axes: vec![
+                self.axis(0, self.instruction.c_rows),
+                self.axis(1, self.instruction.c_columns),
+            ],
+        }
+    }
+
+    /// The layout in which the instructions take operand 0 or 1, whose `k` is its axis `depth`.
+    pub fn operand(&self, which: usize, depth: usize) -> Layout {
+        let outer = [self.instruction.a_rows, self.instruction.b_columns][which];
+        let mut axes = vec![
+            self.axis(which, outer),
+            self.axis(2, self.instruction.depth),
+        ];
+        if depth == 0 {
+            axes.reverse();
+        }
+        Layout { axes }
+    }
+
+    /// Whether `ldmatrix` can load operand 0 or 1, from a tile whose rows run along `k` or across it.
+    pub fn loads_matrices(&self, which: usize, along_depth: bool) -> bool {
+        let whole = [which, 2]
+            .iter()
+            .all(|&axis| self.padded()[axis] == self.size[axis]);
+        let bytes = self.instruction.input.bytes();
+        self.instruction.family == Family::Mma && whole && (bytes == 2 || along_depth && bytes <= 4)
+    }
+
+    /// An estimate of one warp's time, in cycles.
+    pub fn cost(&self) -> u64 {
+        let [m, n, k] = self.padded().map(u64::from);
+        let [rows, columns] = [m / u64::from(self.warps[0]), n / u64::from(self.warps[1])];
+        rows * columns * k / MULTIPLIES_PER_CYCLE + (rows + columns) * k / ELEMENTS_PER_CYCLE
+    }
+}

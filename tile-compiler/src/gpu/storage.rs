@@ -1,0 +1,83 @@
+//! How a tile is laid out in shared memory.
+
+use super::machine::{VECTOR_BYTES, alignment};
+use crate::ir::Tile;
+
+/// A tile as rows of neighbouring elements. The byte at `column` of `row` lies at
+/// `offset + row × pitch + (column ^ swizzle(row))`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Storage {
+    /// The axis that runs along a row.
+    pub inner: usize,
+    /// What one step along each other axis adds to the row.
+    pub row_strides: Vec<u32>,
+    pub rows: u32,
+    /// The bytes from one row to the next.
+    pub pitch: u32,
+    /// Each `(shift, mask)` flips the bits `row × 16 >> shift & mask` of the column.
+    pub swizzle: Vec<(u32, u32)>,
+    /// The number of copies of the whole tile, for a pipeline.
+    pub buffers: u32,
+    /// Where the first buffer starts.
+    pub offset: u32,
+}
+
+impl Storage {
+    /// The plain layout, with no gaps. The tile must be small enough for some GPU.
+    pub fn dense(tile: &Tile, inner: usize) -> Self {
+        let mut row_strides = vec![0; tile.shape.len()];
+        let mut rows = 1;
+        for axis in (0..tile.shape.len()).rev().filter(|&axis| axis != inner) {
+            row_strides[axis] = rows;
+            rows *= tile.shape[axis];
+        }
+        let pitch = tile.shape[inner] * tile.ty.bytes();
+        Self {
+            inner,
+            row_strides,
+            rows,
+            pitch,
+            swizzle: Vec::new(),
+            buffers: 1,
+            offset: 0,
+        }
+    }
+
+    /// The bytes in one buffer.
+    pub fn buffer_bytes(&self) -> u32 {
+        (self.rows * self.pitch).next_multiple_of(VECTOR_BYTES)
+    }
+
+    /// The bytes in all buffers.
+    pub fn bytes(&self) -> u64 {
+        u64::from(self.buffer_bytes()) * u64::from(self.buffers)
+    }
+
+    /// The widest access that finds neighbours together and aligned, in bytes.
+    pub fn widest(&self) -> u32 {
+        let pitch = if self.rows == 1 { 0 } else { self.pitch };
+        alignment((pitch | self.flipped_bits()).into(), VECTOR_BYTES)
+    }
+
+    /// The bits of the column that some row flips.
+    pub fn flipped_bits(&self) -> u32 {
+        self.swizzle.iter().fold(0, |bits, &(_, mask)| bits | mask)
+    }
+
+    /// The bits of the column that `row` flips.
+    pub fn flips(&self, row: u32) -> u32 {
+        self.swizzle
+            .iter()
+            .fold(0, |bits, &(shift, mask)| bits ^ (row << 4 >> shift & mask))
+    }
+
+    /// Where the element at `point` lies in a buffer, if elements have `bytes` bytes.
+    pub fn position(&self, point: &[u32], bytes: u32) -> u32 {
+        let steps = point.iter().zip(&self.row_strides);
+        let row = steps.fold(0u32, |row, (&index, &stride)| {
+            row.wrapping_add(index.wrapping_mul(stride))
+        });
+        row.wrapping_mul(self.pitch)
+            .wrapping_add(point[self.inner].wrapping_mul(bytes) ^ self.flips(row))
+    }
+}
