@@ -56,6 +56,22 @@ impl Env {
         self.unwatched(name)
     }
 
+    /// A variable that cargo gives every build script, as text.
+    pub(crate) fn required_text(&self, name: &str) -> Result<String, Error> {
+        Ok(self.required(name)?.to_string_lossy().into_owned())
+    }
+
+    /// The settings read so far.
+    pub(crate) fn watched(&self) -> BTreeSet<&'static str> {
+        (self.watched.lock().unwrap_or_else(PoisonError::into_inner)).clone()
+    }
+
+    /// The rest of each name that starts with `prefix`, with its value.
+    pub(crate) fn prefixed(&self, prefix: &str) -> impl Iterator<Item = (&str, &str)> {
+        (self.variables.iter())
+            .filter_map(move |(name, value)| Some((name.strip_prefix(prefix)?, value.to_str()?)))
+    }
+
     /// The folders of `PATH`.
     pub(crate) fn search_path(&self) -> Vec<PathBuf> {
         self.unwatched("PATH")

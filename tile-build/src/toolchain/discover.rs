@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::Llvm;
 use super::programs::{OLDEST_LLVM, Programs};
-use crate::{Env, Error};
+use crate::{Env, Error, files};
 
 /// The folders of the Rust installation that builds the crate.
 pub(super) struct Rust {
@@ -71,8 +71,7 @@ pub(super) fn llvm(env: &Env, rust: &Rust) -> Result<Llvm, Error> {
 }
 
 fn file_names(dir: &Path) -> impl Iterator<Item = String> + use<> {
-    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().into_string().ok())
+    (files::list(dir).into_iter()).filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()))
 }
 
 fn shared_library(dir: &Path) -> Option<PathBuf> {

@@ -144,6 +144,16 @@ impl Toolchain {
         }
     }
 
+    /// The tools that make code for `target`, with their versions.
+    pub(crate) fn versions(&self, target: &Target) -> String {
+        match (target, &self.ptxas) {
+            (Target::Gpu(gpu), Some(ptxas)) if gpu.vendor == Vendor::Nvidia => {
+                format!("{}, ptxas {}", self.llvm_version(), ptxas.version)
+            }
+            _ => self.llvm_version(),
+        }
+    }
+
     /// Optimises and compiles a module. `kernel` names it in errors.
     ///
     /// The module needs no `target` lines. Any number of threads may call this at once.

@@ -27,7 +27,8 @@ impl ConstValue {
         }
     }
 
-    pub(super) fn number(self) -> i128 {
+    /// The value, with a `bool` as 0 or 1.
+    pub fn number(self) -> i128 {
         match self {
             ConstValue::Int(value) => value,
             ConstValue::Bool(value) => value.into(),
@@ -70,11 +71,18 @@ pub(super) fn arch_names() -> impl Iterator<Item = &'static str> {
     groups.into_iter().chain(GPUS.iter().map(|gpu| gpu.name))
 }
 
-/// The name in [`arch_names`] that `typed` stands for: `SM_80`, `sm80` and `8.0` are all `sm_80`.
-pub(super) fn arch_named(typed: &str) -> Option<&'static str> {
+/// The architecture or group that `typed` stands for: `SM_80`, `sm80`, `compute_80` and `8.0+PTX`
+/// are all `sm_80`.
+pub fn arch_named(typed: &str) -> Option<&'static str> {
     let bare = |name: &str| {
-        let name = name.split(':').next().unwrap_or(name).trim().to_lowercase();
-        name.trim_start_matches("sm").replace(['_', '.', '-'], "")
+        let name = name.split([':', '+']).next().unwrap_or(name);
+        let name = name.trim().to_lowercase().replace(['_', '.', '-'], "");
+        let name = name.trim_start_matches("sm").trim_start_matches("compute");
+        // The compiler itself decides when to use what only `sm_90a` has.
+        match name.starts_with(|c: char| c.is_ascii_digit()) {
+            true => name.trim_end_matches(['a', 'f']).to_owned(),
+            false => name.to_owned(),
+        }
     };
     let typed = bare(typed);
     arch_names().find(|name| bare(name) == typed)
@@ -85,6 +93,8 @@ pub(super) fn specificity(selector: Option<&str>, arch: &str) -> Option<u8> {
     let vendor = match Gpu::named(arch).map(|gpu| gpu.vendor) {
         Some(Vendor::Nvidia) => "nvidia",
         Some(Vendor::Amd) => "amd",
+        // Only a config that names no architecture fits it.
+        None if arch == "reference" => arch,
         None => "cpu",
     };
     match selector {

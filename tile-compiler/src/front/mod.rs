@@ -21,8 +21,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use cfg::Cfg;
-pub use config::{Config, ConstValue};
+pub use config::{Config, ConstValue, arch_named};
 pub use declaration::Declaration;
+pub use source::suggestion;
 
 use crate::ir::{DType, Kernel};
 use crate::{Error, ErrorKind};

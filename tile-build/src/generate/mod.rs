@@ -1,0 +1,313 @@
+//! Writes a kernel's descriptor: the Rust that `#[kernel]` puts inside the wrapper.
+
+mod host;
+mod scalar;
+
+use proc_macro2::{Literal, TokenStream};
+use quote::{format_ident, quote};
+use tile_compiler::abi::Condition;
+use tile_compiler::front::ConstValue;
+use tile_compiler::ir::{self, DType, Expr, Op};
+
+pub use host::host_function;
+
+use crate::bundle::{self, Bundle, Unit, Variant};
+use crate::output::Files;
+use crate::package::Package;
+use crate::plan::{Instance, Lowered, Planned};
+use scalar::rust_type;
+
+/// The items that describe a kernel, `KERNEL` among them. They call the user's own
+/// function as `__tile_reference`.
+pub(crate) fn descriptor(
+    kernel: &Planned,
+    instances: &[Instance],
+    bundle: &Bundle,
+    files: &Files,
+    package: &Package,
+) -> String {
+    let signature = kernel.declaration.signature().ok();
+    let mut writer = Writer {
+        generics: signature.map(|s| s.generics).unwrap_or_default(),
+        units: bundle.units.iter(),
+        offsets: files.offsets.iter(),
+        functions: Vec::new(),
+        symbols: Vec::new(),
+    };
+    let name = &kernel.declaration.name;
+    let params = any_kernel(instances).into_iter().flat_map(params);
+    let type_params: Vec<String> = (writer.generics.type_params())
+        .map(|param| param.ident.to_string())
+        .collect();
+    let instances: Vec<_> = instances.iter().map(|i| writer.instance(i)).collect();
+
+    let runtime = format_ident!("{}", package.runtime);
+    let [embedded, simulated] = ["embedded", "sim"].map(|extension| {
+        let file = format!("/tile/{}.{extension}", files.stem);
+        quote!(::core::include_bytes!(
+            ::core::concat!(::core::env!("OUT_DIR"), #file)
+        ))
+    });
+    let embedded_bytes = number(files.embedded_bytes);
+    let Writer {
+        functions, symbols, ..
+    } = writer;
+    let linked = files.library.as_ref().map(|library| {
+        quote! {
+            #[link(name = #library, kind = "static")]
+            unsafe extern "C" {
+                #(fn #symbols(slots: *const u64, scratch: *mut u8, first: u64, end: u64);)*
+            }
+        }
+    });
+    pretty(quote! {
+        use ::#runtime::{__private as tile, lang};
+        use ::core::option::Option::{None, Some};
+        use ::core::result::Result::{Err, Ok};
+
+        static IMAGES: [u8; #embedded_bytes] = *#embedded;
+        static SIMULATED: &[u8] = if tile::SIM { #simulated } else { &[] };
+        #linked
+        static KERNEL: tile::Kernel = tile::Kernel {
+            name: #name,
+            manifest: &IMAGES,
+            params: &[#(#params),*],
+            type_params: &[#(#type_params),*],
+            instances: &[#(#instances),*],
+        };
+        #(#functions)*
+    })
+}
+
+/// Formats items for people to read. Should they not parse, rustc is left to say why.
+pub fn pretty(items: TokenStream) -> String {
+    syn::parse2(items.clone())
+        .map_or_else(|_| items.to_string(), |file| prettyplease::unparse(&file))
+}
+
+/// The names that a kernel's `#[shape]` attributes introduce.
+pub(crate) fn bindings(instances: &[Instance]) -> Vec<&str> {
+    let Some(kernel) = any_kernel(instances) else {
+        return Vec::new();
+    };
+    let binding = |stmt: &ir::Stmt| match stmt.op {
+        Op::Let(value, Expr::Dim(tensor, axis)) => {
+            let extent = &kernel.tensors[tensor].shape[axis];
+            (extent.value == value).then_some(extent.text.as_str())
+        }
+        _ => None,
+    };
+    kernel.host.stmts.iter().filter_map(binding).collect()
+}
+
+/// One of a kernel's lowerings, for what they all have in common.
+fn any_kernel(instances: &[Instance]) -> Option<&ir::Kernel> {
+    Some(&instances.first()?.configs.first()?.kernel)
+}
+
+/// The parameters that the user wrote, and so not the log.
+fn written_params(kernel: &ir::Kernel) -> impl Iterator<Item = &ir::Param> {
+    let log = kernel.log.as_ref().map(|log| log.tensor);
+    (kernel.params.iter()).filter(move |param| log.is_none() || param.tensor != log)
+}
+
+fn params(kernel: &ir::Kernel) -> impl Iterator<Item = TokenStream> {
+    written_params(kernel).map(|param| {
+        let (name, tensor) = (&param.name, param.tensor.map(|id| &kernel.tensors[id]));
+        let shape = optional(tensor.map(|tensor| {
+            let texts = tensor.shape.iter().map(|extent| &extent.text);
+            quote!(&[#(#texts),*])
+        }));
+        let mutable = tensor.is_some_and(|tensor| tensor.mutable);
+        quote!(tile::Param { name: #name, shape: #shape, mutable: #mutable })
+    })
+}
+
+fn optional(value: Option<TokenStream>) -> TokenStream {
+    value.map_or_else(|| quote!(None), |value| quote!(Some(#value)))
+}
+
+fn number(value: usize) -> Literal {
+    Literal::usize_unsuffixed(value)
+}
+
+fn dtype(dtype: DType) -> TokenStream {
+    let ty = rust_type(dtype);
+    quote!(<#ty as lang::Element>::DTYPE)
+}
+
+/// Walks a kernel's plan and its bundle together: both list the units in the same order.
+struct Writer<'a> {
+    generics: syn::Generics,
+    units: std::slice::Iter<'a, Unit>,
+    offsets: std::slice::Iter<'a, usize>,
+    functions: Vec<TokenStream>,
+    symbols: Vec<syn::Ident>,
+}
+
+impl Writer<'_> {
+    fn instance(&mut self, instance: &Instance) -> TokenStream {
+        let types = instance.types.iter().copied().map(dtype);
+        let first = instance.configs.first().into_iter();
+        let dtypes = first.flat_map(|lowered| written_params(&lowered.kernel));
+        let dtypes = dtypes.map(|param| dtype(param.dtype));
+        let count = instance
+            .configs
+            .iter()
+            .map(|lowered| lowered.jobs.len())
+            .sum::<usize>()
+            + instance.unsupported_cpu().iter().len();
+        let gaps = self.units.clone().take(count).filter_map(|unit| {
+            let (arch, reason) = (&unit.arch, &unit.gap.as_ref()?.message);
+            Some(quote!(tile::Gap { arch: #arch, reason: #reason }))
+        });
+        let gaps: Vec<_> = gaps.collect();
+        let configs: Vec<_> = instance
+            .configs
+            .iter()
+            .map(|c| self.config(instance, c))
+            .collect();
+        if instance.unsupported_cpu().is_some() {
+            self.units.next();
+        }
+        quote! {
+            tile::Instance {
+                types: &[#(#types),*],
+                dtypes: &[#(#dtypes),*],
+                gaps: &[#(#gaps),*],
+                configs: &[#(#configs),*],
+            }
+        }
+    }
+
+    fn config(&mut self, instance: &Instance, lowered: &Lowered) -> TokenStream {
+        let kernel = &*lowered.kernel;
+        let values = lowered.values().map(|(name, value)| {
+            let value = Literal::i128_unsuffixed(value);
+            quote!((#name, #value))
+        });
+        let host = format_ident!("host_{}", self.functions.len());
+        self.functions.push(host_function(kernel, &host));
+        let log = optional(kernel.log.as_ref().map(|log| {
+            let formats = log.formats.iter().map(log_format);
+            quote!(&[#(#formats),*])
+        }));
+        let sites = kernel.sites.iter().map(|(_, location)| {
+            let file = location
+                .file
+                .display()
+                .to_string()
+                .replace(std::path::MAIN_SEPARATOR, "/");
+            let [line, column] = [location.start.0, location.start.1].map(Literal::u32_unsuffixed);
+            quote!(tile::Site { file: #file, line: #line, column: #column })
+        });
+        let reference = optional(lowered.reference.then(|| self.reference(instance, lowered)));
+        let units: Vec<&Unit> = self.units.by_ref().take(lowered.jobs.len()).collect();
+        let built = units.into_iter().filter(|unit| unit.gap.is_none());
+        let images: Vec<_> = built.map(|unit| self.image(unit)).collect();
+        quote! {
+            tile::Config {
+                values: &[#(#values),*],
+                when: &[],
+                host: #host,
+                log: #log,
+                reference: #reference,
+                images: &[#(#images),*],
+                sites: &[#(#sites),*],
+            }
+        }
+    }
+
+    /// A closure that calls the user's function.
+    fn reference(&self, instance: &Instance, lowered: &Lowered) -> TokenStream {
+        let (mut types, mut constants) = (instance.types.iter(), lowered.config.constants.iter());
+        let generics = self.generics.params.iter().filter_map(|param| match param {
+            syn::GenericParam::Type(_) => types.next().copied().map(rust_type),
+            syn::GenericParam::Const(_) => constants.next().map(|(_, value)| match *value {
+                ConstValue::Bool(value) => quote!(#value),
+                ConstValue::Int(value) => {
+                    let literal = Literal::i128_unsuffixed(value);
+                    if value < 0 {
+                        quote!({ #literal })
+                    } else {
+                        quote!(#literal)
+                    }
+                }
+            }),
+            syn::GenericParam::Lifetime(_) => None,
+        });
+        let kernel = &*lowered.kernel;
+        let arguments = written_params(kernel).map(|param| match param.tensor {
+            Some(tensor) if kernel.tensors[tensor].mutable => quote!(args.output()),
+            Some(_) => quote!(args.input()),
+            None => quote!(args.scalar()),
+        });
+        quote!(|args| __tile_reference::<#(#generics),*>(#(#arguments),*))
+    }
+
+    fn image(&mut self, unit: &Unit) -> TokenStream {
+        let arch = &unit.arch;
+        let variants = unit.variants.iter().map(|variant| {
+            let (name, code) = (&variant.name, self.code(variant));
+            let conditions = variant.conditions.iter().map(condition);
+            quote!(tile::Variant { name: #name, conditions: &[#(#conditions),*], code: #code })
+        });
+        quote!(tile::Image { arch: #arch, variants: &[#(#variants),*] })
+    }
+
+    fn code(&mut self, variant: &Variant) -> TokenStream {
+        let [mut binary, mut ptx, mut simulated] = [(); 3].map(|()| quote!(&[]));
+        let mut object = None;
+        for (image, &offset) in variant.images.iter().zip(self.offsets.by_ref()) {
+            let (offset, size) = (number(offset), number(image.size));
+            match image.format.as_str() {
+                "cubin" | "hsaco" => binary = quote!(tile::part(&IMAGES, #offset, #size)),
+                "ptx" => ptx = quote!(tile::part(&IMAGES, #offset, #size)),
+                bundle::SIMULATED => simulated = quote!(tile::part(SIMULATED, #offset, #size)),
+                bundle::OBJECT => object = Some(size),
+                _ => {}
+            }
+        }
+        let symbol = &variant.symbol;
+        if let Some(size) = object {
+            let entry = format_ident!("{symbol}");
+            if !self.symbols.contains(&entry) {
+                self.symbols.push(entry.clone());
+            }
+            let scratch = Literal::u64_unsuffixed(variant.scratch_bytes);
+            return quote!(tile::Code::Cpu(tile::CpuCode { entry: #entry, scratch_bytes: #scratch, code_bytes: #size }));
+        }
+        let [threads, shared] =
+            [variant.threads, variant.shared_bytes].map(Literal::u32_unsuffixed);
+        quote! {
+            tile::Code::Gpu(tile::GpuCode {
+                symbol: #symbol,
+                threads: #threads,
+                shared_bytes: #shared,
+                binary: #binary,
+                text: if tile::SIM { #simulated } else { #ptx },
+            })
+        }
+    }
+}
+
+fn condition(condition: &Condition) -> TokenStream {
+    let (test, slot, field, value) = match *condition {
+        Condition::MultipleOf { slot, factor } => {
+            (quote!(MultipleOf), slot, quote!(factor), factor)
+        }
+        Condition::AtMost { slot, limit } => (quote!(AtMost), slot, quote!(limit), limit),
+        Condition::Equals { slot, value } => (quote!(Equals), slot, quote!(value), value),
+    };
+    let (slot, value) = (number(slot), Literal::u64_unsuffixed(value));
+    quote!(tile::Condition::#test { slot: #slot, #field: #value })
+}
+
+fn log_format(format: &ir::Format) -> TokenStream {
+    let count = number(format.types.len());
+    let slots = (0..format.types.len())
+        .map(number)
+        .map(|at| quote!(values[#at]));
+    let text = host::formatted(format, slots);
+    quote!(tile::Format { values: #count, text: |values| #text })
+}

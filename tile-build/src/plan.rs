@@ -1,0 +1,382 @@
+//! Finds a package's kernels, lowers them, and lists what must be compiled.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tile_compiler::front::{Cfg, Config, Crate, Declaration};
+use tile_compiler::ir::{self, DType, Id};
+use tile_compiler::{Location, Target};
+
+use crate::arch;
+use crate::bundle::{Refusal, Unit, sha256};
+use crate::compile::catch_panic;
+use crate::package::{CargoTarget, Package};
+use crate::watch::Watch;
+
+/// What is to be built.
+pub(crate) struct Request<'a> {
+    pub(crate) package: &'a Package,
+    pub(crate) cfg: Cfg,
+    pub(crate) features: Vec<String>,
+    pub(crate) archs: Vec<&'static str>,
+    /// Cargo's target.
+    pub(crate) triple: String,
+}
+
+/// A kernel as one of the package's crates sees it.
+pub(crate) struct Planned {
+    pub(crate) target: CargoTarget,
+    /// Whether this is how it looks with `cfg(test)` or without, if that can matter.
+    pub(crate) test: Option<bool>,
+    pub(crate) declaration: Declaration,
+    pub(crate) instances: Result<Vec<Instance>, Fault>,
+}
+
+/// A kernel with its type parameters chosen.
+pub(crate) struct Instance {
+    pub(crate) types: Vec<DType>,
+    pub(crate) configs: Vec<Lowered>,
+    /// Cargo's target, if `cpu` was asked for and has no back end there.
+    unsupported: Option<String>,
+}
+
+/// An instance with its config chosen.
+pub(crate) struct Lowered {
+    pub(crate) config: Config,
+    pub(crate) kernel: Arc<ir::Kernel>,
+    /// Whether the `reference` device uses this config.
+    pub(crate) reference: bool,
+    pub(crate) jobs: Vec<Job>,
+    fingerprint: String,
+}
+
+/// One target to compile a lowered kernel for.
+pub(crate) struct Job {
+    pub(crate) target: Target,
+    /// A hash of all that decides the LLVM IR.
+    pub(crate) key: String,
+    pub(crate) symbol: String,
+}
+
+/// What rustc will report in place of a kernel.
+#[derive(Clone, Debug)]
+pub(crate) struct Fault {
+    pub(crate) location: Location,
+    pub(crate) message: String,
+}
+
+/// Every kernel of every crate in the package.
+pub(crate) fn plan(request: &Request, watch: &mut Watch) -> Vec<Planned> {
+    let package = request.package;
+    for place in CargoTarget::places().chain(["Cargo.toml"]) {
+        watch.add(package.dir.join(place));
+    }
+    let mut sources = Sources {
+        dir: &package.dir,
+        texts: BTreeMap::new(),
+        watch,
+    };
+    let enabled = |feature: &String| feature.contains('/') || request.features.contains(feature);
+    let mut planned = Vec::new();
+    for target in &package.targets {
+        if target.required_features.iter().all(enabled) && sources.may_hold_kernels(target) {
+            planned.extend(plan_crate(request, target, &mut sources));
+        }
+    }
+    planned
+}
+
+fn plan_crate(request: &Request, target: &CargoTarget, sources: &mut Sources) -> Vec<Planned> {
+    let mut cfg = request.cfg.clone();
+    cfg.runtime_name(&request.package.runtime);
+    let library = request
+        .package
+        .targets
+        .iter()
+        .find(|other| other.kind == "lib");
+    if let Some(library) = library.filter(|&library| library != target) {
+        cfg.library(&library.name, &library.root);
+    }
+    let mut as_test = cfg.clone();
+    as_test.set("test", None);
+    let mut loads = Vec::new();
+    if matches!(target.kind, "test" | "bench") {
+        loads.push((None, sources.load(target, &as_test)));
+    } else {
+        let plain = sources.load(target, &cfg);
+        let differs = plain.files().any(|file| sources.mentions_test(file));
+        loads.push((differs.then_some(false), plain));
+        if differs {
+            loads.push((Some(true), sources.load(target, &as_test)));
+        }
+    }
+    let mut planned = Vec::new();
+    for (test, loaded) in &loads {
+        planned.extend(loaded.kernels().iter().map(|declaration| Planned {
+            target: target.clone(),
+            test: *test,
+            instances: catch_panic(|| instances(request, loaded, declaration)).unwrap_or_else(
+                |message| {
+                    let location = declaration.location.clone();
+                    Err(Fault { location, message })
+                },
+            ),
+            declaration: declaration.clone(),
+        }));
+    }
+    planned
+}
+
+/// The package's source files, each read once.
+struct Sources<'a> {
+    dir: &'a Path,
+    texts: BTreeMap<PathBuf, String>,
+    watch: &'a mut Watch,
+}
+
+impl Sources<'_> {
+    fn read(&mut self, file: &Path) -> io::Result<&str> {
+        if !self.texts.contains_key(file) {
+            let path = self.dir.join(file);
+            self.watch.add(&path);
+            self.texts
+                .insert(file.to_owned(), std::fs::read_to_string(path)?);
+        }
+        Ok(&self.texts[file])
+    }
+
+    /// Spares the parsing of the many tests and examples that are one file with no kernel.
+    fn may_hold_kernels(&mut self, target: &CargoTarget) -> bool {
+        let text = self.read(&target.root).unwrap_or_default();
+        ["kernel", "mod", "include"]
+            .iter()
+            .any(|word| text.contains(word))
+    }
+
+    fn mentions_test(&self, file: &Path) -> bool {
+        (self.texts.get(file)).is_some_and(|text| text.contains("cfg") && text.contains("test"))
+    }
+
+    fn load(&mut self, target: &CargoTarget, cfg: &Cfg) -> Crate {
+        let loaded = Crate::load(&target.root, cfg, &mut |file| {
+            self.read(file).map(str::to_owned)
+        });
+        self.watch.broken |= !loaded.skipped().is_empty();
+        loaded
+    }
+}
+
+fn instances(
+    request: &Request,
+    loaded: &Crate,
+    kernel: &Declaration,
+) -> Result<Vec<Instance>, Fault> {
+    let plain = |error| Fault::of(error, String::new());
+    let mut instances = Vec::new();
+    for types in kernel.instances().map_err(plain)? {
+        let mut instance = Instance {
+            types: types.clone(),
+            configs: Vec::new(),
+            unsupported: None,
+        };
+        for &arch in &request.archs {
+            let targets = arch::targets(arch, &request.triple);
+            if targets.is_empty() {
+                instance.unsupported = Some(request.triple.clone());
+                continue;
+            }
+            let config = kernel.config(arch).map_err(plain)?;
+            let label = instance.label();
+            // What went well before can only have gone wrong through this choice.
+            let is_first = instances.is_empty() && instance.configs.is_empty();
+            let note = if is_first {
+                String::new()
+            } else {
+                context(types, &config, arch)
+            };
+            let lowered =
+                (instance.lower(loaded, kernel, config)).map_err(|e| Fault::of(e, note))?;
+            for target in targets {
+                lowered.add_job(target, &label);
+            }
+        }
+        // The reference takes the config that names no architecture, or else one that is complete.
+        let configs = ["reference", arch::CPU].map(|arch| kernel.config(arch));
+        let chosen = configs.into_iter().flatten().find_map(|config| {
+            let lowered = instance.lower(loaded, kernel, config).ok()?;
+            lowered.reference = true;
+            Some(())
+        });
+        if let (None, Some(first)) = (chosen, instance.configs.first_mut()) {
+            first.reference = true;
+        }
+        instances.push(instance);
+    }
+    Ok(instances)
+}
+
+/// Says which instance an error arose in.
+fn context(types: &[DType], config: &Config, arch: &str) -> String {
+    let types = types.iter().map(|dtype| dtype.name().to_owned());
+    let constants = (config.constants.iter()).map(|(name, value)| format!("{name} = {value}"));
+    let choices: Vec<String> = types.chain(constants).collect();
+    match choices.is_empty() {
+        true => format!("\nnote: while compiling for {arch}"),
+        false => format!(
+            "\nnote: while compiling for {arch} with {}",
+            choices.join(", ")
+        ),
+    }
+}
+
+/// An error's message and remedy, without its place.
+pub(crate) fn advice(error: &tile_compiler::Error) -> String {
+    match &error.remedy {
+        Some(remedy) => format!("{}\nhelp: {remedy}", error.message),
+        None => error.message.clone(),
+    }
+}
+
+impl Fault {
+    fn of(error: tile_compiler::Error, note: String) -> Self {
+        Self {
+            message: advice(&error) + &note,
+            location: error.location,
+        }
+    }
+}
+
+impl Planned {
+    /// The kernel's name, after the modules around it.
+    pub(crate) fn path(&self) -> String {
+        let Declaration { module, name, .. } = &self.declaration;
+        [module, std::slice::from_ref(name)].concat().join("::")
+    }
+
+    pub(crate) fn fault_at_name(&self, message: &str) -> Fault {
+        Fault {
+            location: self.declaration.location.clone(),
+            message: message.to_owned(),
+        }
+    }
+
+    /// Gives a back end's refusal its place in today's source.
+    pub(crate) fn fault(
+        &self,
+        instance: &Instance,
+        lowered: &Lowered,
+        target: &Target,
+        refusal: &Refusal,
+    ) -> Fault {
+        let mut fault = self.fault_at_name(&refusal.message);
+        fault.message += &context(&instance.types, &lowered.config, target.name());
+        if let Some(site) = refusal
+            .site
+            .filter(|&site| site < lowered.kernel.sites.len())
+        {
+            fault.location = lowered.kernel.sites[ir::Site::new(site)].clone();
+        }
+        fault
+    }
+}
+
+impl Instance {
+    /// The types, apart by `_`.
+    pub(crate) fn label(&self) -> String {
+        let names: Vec<&str> = self.types.iter().map(|dtype| dtype.name()).collect();
+        names.join("_")
+    }
+
+    /// The gap that stands for CPU code, if there can be none.
+    pub(crate) fn unsupported_cpu(&self) -> Option<Unit> {
+        let triple = self.unsupported.as_ref()?;
+        let message = format!("tile compiles for 64-bit x86 and ARM processors, not for {triple}");
+        Some(Unit {
+            types: self.label(),
+            arch: arch::CPU.to_owned(),
+            gap: Some(Refusal {
+                site: None,
+                message,
+            }),
+            ..Unit::default()
+        })
+    }
+
+    /// The kernel under `config`, lowered once however many architectures share it.
+    fn lower(
+        &mut self,
+        loaded: &Crate,
+        declaration: &Declaration,
+        config: Config,
+    ) -> Result<&mut Lowered, tile_compiler::Error> {
+        let known = self.configs.iter().position(|known| known.config == config);
+        let at = known.unwrap_or(self.configs.len());
+        if known.is_none() {
+            let kernel = loaded.lower(declaration, &self.types, &config)?;
+            self.configs.push(Lowered {
+                config,
+                fingerprint: sha256(kernel.fingerprint().as_bytes()),
+                kernel: Arc::new(kernel),
+                reference: false,
+                jobs: Vec::new(),
+            });
+        }
+        Ok(&mut self.configs[at])
+    }
+}
+
+impl Lowered {
+    /// Each const generic, then the thread count.
+    pub(crate) fn values(&self) -> impl Iterator<Item = (&str, i128)> {
+        (self.config.constants.iter())
+            .map(|(name, value)| (name.as_str(), value.number()))
+            .chain([("threads", self.config.threads.into())])
+    }
+
+    /// The config as text, such as `BM=64 threads=128`.
+    pub(crate) fn label(&self) -> String {
+        let values = self.values().map(|(name, value)| format!("{name}={value}"));
+        values.collect::<Vec<_>>().join(" ")
+    }
+
+    fn add_job(&mut self, target: Target, types: &str) {
+        let name = ascii(&self.kernel.name);
+        let name = if types.is_empty() {
+            name
+        } else {
+            format!("{name}_{types}")
+        };
+        let triple = target.llvm().triple;
+        let inputs = [
+            tile_compiler::SOURCE_HASH,
+            &self.fingerprint,
+            &name,
+            target.name(),
+            &triple,
+        ];
+        let key = sha256(inputs.join("\n").as_bytes())[..32].to_owned();
+        let symbol = match target {
+            // All CPU code in a program shares one namespace.
+            Target::Cpu(_) => format!("tile_{name}_{}_{}", target.name(), &key[..16]),
+            Target::Gpu(_) => name,
+        };
+        self.jobs.push(Job {
+            target,
+            key,
+            symbol,
+        });
+    }
+}
+
+/// A short form of `name` that any assembler and file system accepts.
+pub(crate) fn ascii(name: &str) -> String {
+    let spell = |c: char| match c.is_ascii() {
+        true => c.to_string(),
+        false => format!("u{:x}", u32::from(c)),
+    };
+    let mut spelled: String = name.chars().map(spell).collect();
+    spelled.truncate(100);
+    spelled
+}

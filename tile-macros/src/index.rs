@@ -1,0 +1,167 @@
+//! Reads what the build script left in `OUT_DIR/tile/index`. `tile-build` documents its format.
+
+use std::env;
+use std::path::PathBuf;
+
+use proc_macro2::{Span, TokenStream};
+use quote::quote;
+
+use crate::fault::{Fault, Point, file_of};
+
+const VERSION: &str = "1";
+
+const NO_SCRIPT: &str = "this kernel was not compiled, since no build script called tile\n\
+    help: add `tile-build` to `[build-dependencies]`, and a build.rs with \
+    `fn main() { tile_build::compile(); }`";
+const OTHER_VERSION: &str = "`tile-build` and `tile-runtime` are of different versions\n\
+    help: give both the same version in Cargo.toml";
+const NOT_FOUND: &str = "the build script did not find this kernel\n\
+    help: a kernel must be a plain function in one of the package's modules, not made by a macro \
+    or written in a doc test\n\
+    help: if it depends on a `cfg` that build.rs sets, set that with `Build::cfg`\n\
+    help: if its file is in a new `tests`, `examples` or `benches` folder, save build.rs again";
+const AMBIGUOUS: &str = "this file is included twice in the crate, and the kernel differs between the two\n\
+    help: use `types(..)` and const generics to make several kernels of one source";
+
+/// What the build made of a kernel.
+#[derive(PartialEq)]
+pub enum Verdict {
+    Built(Built),
+    Faulty(Fault),
+    /// It knows nothing of it, for this reason.
+    Unseen(String),
+    /// An editor is expanding text that may not have been built yet. Its own `cargo check` reports
+    /// the faults.
+    Editing,
+}
+
+/// A kernel's generated code.
+#[derive(PartialEq)]
+pub struct Built {
+    /// The name of its file.
+    pub file: String,
+    /// The items that describe the kernel.
+    pub code: String,
+    /// The names that its shapes introduce.
+    pub bindings: Vec<String>,
+}
+
+pub struct Index {
+    dir: PathBuf,
+    text: String,
+    /// The crate that is being compiled, as the index spells it.
+    this_crate: String,
+}
+
+impl Index {
+    pub fn open() -> Self {
+        let dir = env::var_os("OUT_DIR").map(|out| PathBuf::from(out).join("tile"));
+        let text = dir
+            .as_ref()
+            .and_then(|dir| std::fs::read_to_string(dir.join("index")).ok());
+        let prefix = env::var_os("CARGO_BIN_NAME").map_or("", |_| "bin:");
+        Self {
+            dir: dir.unwrap_or_default(),
+            text: text.unwrap_or_default(),
+            this_crate: format!(
+                "{prefix}{}",
+                env::var("CARGO_CRATE_NAME").unwrap_or_default()
+            ),
+        }
+    }
+
+    fn header(&self, field: usize) -> Option<&str> {
+        self.text.lines().next()?.split('\t').nth(field)
+    }
+
+    /// What this crate calls `tile-runtime`.
+    pub fn runtime(&self) -> &str {
+        self.header(2).unwrap_or("tile_runtime")
+    }
+
+    /// The fields of this crate's lines that start with `prefix`.
+    fn records(&self, prefix: String) -> impl Iterator<Item = Vec<String>> {
+        let unescape = |field: &str| {
+            field
+                .replace("\\n", "\n")
+                .replace("\\t", "\t")
+                .replace("\\b", "\\")
+        };
+        (self.text.split('\n'))
+            .filter(move |line| line.starts_with(&prefix))
+            .map(move |line| line.split('\t').map(unescape).collect::<Vec<_>>())
+            .filter(|fields| fields.len() > 5 && fields[2] == self.this_crate)
+    }
+
+    /// The verdict on the kernel whose name stands at `name`, under each `#[cfg]` that tells them
+    /// apart.
+    pub fn verdicts(&self, name: Span) -> Vec<(TokenStream, Verdict)> {
+        let everywhere = |verdict| vec![(quote!(), verdict)];
+        let Some(file) = file_of(name).filter(|_| !in_editor()) else {
+            return everywhere(Verdict::Editing);
+        };
+        match self.header(1) {
+            Some(VERSION) => {}
+            Some(_) => return everywhere(Verdict::Unseen(OTHER_VERSION.to_owned())),
+            None => return everywhere(Verdict::Unseen(NO_SCRIPT.to_owned())),
+        }
+        let Point(line, column) = Point::start_of(name);
+        let records: Vec<Vec<String>> = (["kernel", "fault"].iter())
+            .flat_map(|tag| self.records(format!("{tag}\t{line}:{column}\t")))
+            .filter(|fields| fields[4] == file)
+            .collect();
+        let [plain, test] = ["true", "false"].map(|other| {
+            let mut verdicts: Vec<Verdict> = (records.iter())
+                .filter(|fields| fields[3] != other)
+                .filter_map(|fields| self.verdict(fields))
+                .collect();
+            verdicts.dedup();
+            match verdicts.len() {
+                0 => Verdict::Unseen(NOT_FOUND.to_owned()),
+                1 => verdicts.remove(0),
+                _ => Verdict::Unseen(AMBIGUOUS.to_owned()),
+            }
+        });
+        match plain == test {
+            true => everywhere(plain),
+            false => vec![(condition("false"), plain), (condition("true"), test)],
+        }
+    }
+
+    fn verdict(&self, fields: &[String]) -> Option<Verdict> {
+        let [file, bindings] = &fields[5..] else {
+            return Fault::parse(&fields[5..]).map(Verdict::Faulty);
+        };
+        Some(Verdict::Built(Built {
+            code: std::fs::read_to_string(self.dir.join(file)).ok()?,
+            file: file.clone(),
+            bindings: bindings.split(' ').map(str::to_owned).collect(),
+        }))
+    }
+
+    /// The faults of this crate's kernels, each with the `#[cfg]` under which it arises.
+    pub fn faults(&self) -> Vec<(TokenStream, Fault)> {
+        if in_editor() || self.header(1) != Some(VERSION) {
+            return Vec::new();
+        }
+        (self.records("fault\t".to_owned()))
+            .filter_map(|fields| Some((condition(&fields[3]), Fault::parse(&fields[5..])?)))
+            .collect()
+    }
+}
+
+fn condition(test: &str) -> TokenStream {
+    match test {
+        "true" => quote!(#[cfg(test)]),
+        "false" => quote!(#[cfg(not(test))]),
+        _ => quote!(),
+    }
+}
+
+/// Editors keep an expansion until its tokens change, so an error from the index would outlive its
+/// cause there.
+fn in_editor() -> bool {
+    let host = env::current_exe().unwrap_or_default();
+    let name = host.file_name().unwrap_or_default().to_string_lossy();
+    name.contains("proc-macro") || name.contains("rust-analyzer")
+}

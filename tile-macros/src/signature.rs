@@ -1,0 +1,128 @@
+//! As much of a kernel's declaration as its wrapper needs. The build judges the rest.
+
+use proc_macro2::{TokenStream, TokenTree};
+use quote::{ToTokens, format_ident};
+use syn::parse::{ParseStream, Parser};
+use syn::punctuated::Punctuated;
+use syn::{Attribute, Expr, FnArg, Ident, Pat, Signature, Token, Type, Visibility};
+
+/// A function marked `#[kernel]`.
+pub struct Kernel {
+    pub attributes: Vec<Attribute>,
+    pub visibility: Visibility,
+    /// The signature without its `#[shape]` attributes.
+    pub signature: Signature,
+    /// The body is never parsed, so that an editor can complete it while it is half written.
+    pub body: proc_macro2::Group,
+    pub params: Vec<Param>,
+    /// Each `T = [..]` of `types(..)`.
+    pub types: Vec<(Type, Vec<Type>)>,
+}
+
+pub struct Param {
+    /// Its name, or one made up for a pattern that has none.
+    pub name: Ident,
+    pub ty: Type,
+    pub shape: Vec<Expr>,
+}
+
+impl Kernel {
+    pub fn parse(arguments: &TokenStream, item: TokenStream) -> syn::Result<Self> {
+        let function = |input: ParseStream| {
+            let (attributes, visibility) = (Attribute::parse_outer(input)?, input.parse()?);
+            let mut signature: Signature = (input.parse()).map_err(|error| {
+                syn::Error::new(
+                    error.span(),
+                    format!("`#[kernel]` goes on a function: {error}"),
+                )
+            })?;
+            let params = signature.inputs.iter_mut().enumerate().map(Param::take);
+            Ok(Self {
+                attributes,
+                visibility,
+                params: params.collect::<syn::Result<_>>()?,
+                signature,
+                body: input.parse()?,
+                types: types(arguments).unwrap_or_default(),
+            })
+        };
+        function.parse2(item)
+    }
+
+    pub fn name(&self) -> &Ident {
+        &self.signature.ident
+    }
+
+    /// The names that shapes seem to introduce, for when the build has not said.
+    pub fn likely_bindings(&self) -> Vec<String> {
+        let names = (self.params.iter().flat_map(|param| &param.shape)).filter_map(lone_name);
+        names
+            .filter(|name| self.params.iter().all(|param| param.name != **name))
+            .map(Ident::to_string)
+            .filter(|name| !name.starts_with(char::is_uppercase))
+            .collect()
+    }
+}
+
+impl Param {
+    /// Reads a parameter, and removes its `#[shape]`.
+    fn take((position, input): (usize, &mut FnArg)) -> syn::Result<Self> {
+        let FnArg::Typed(typed) = input else {
+            return Err(syn::Error::new_spanned(
+                input,
+                "a kernel cannot take `self`",
+            ));
+        };
+        let shapes = typed
+            .attrs
+            .extract_if(.., |attribute| attribute.path().is_ident("shape"));
+        let entries = shapes.filter_map(|attribute| {
+            (attribute.parse_args_with(Punctuated::<Expr, Token![,]>::parse_terminated)).ok()
+        });
+        let shape = entries.flatten().collect();
+        let name = match &*typed.pat {
+            Pat::Ident(pattern) => pattern.ident.clone(),
+            _ => {
+                let name = format_ident!("_argument{position}");
+                *typed.pat = syn::parse_quote!(#name);
+                name
+            }
+        };
+        let ty = (*typed.ty).clone();
+        Ok(Self { name, ty, shape })
+    }
+}
+
+/// The identifier that `entry` consists of, if it is that simple.
+pub fn lone_name(entry: &Expr) -> Option<&Ident> {
+    match entry {
+        Expr::Path(path) if path.qself.is_none() => path.path.get_ident(),
+        _ => None,
+    }
+}
+
+fn types(arguments: &TokenStream) -> syn::Result<Vec<(Type, Vec<Type>)>> {
+    let choice = |input: ParseStream| {
+        let (names, _): (Type, Token![=]) = (input.parse()?, input.parse()?);
+        let list;
+        syn::bracketed!(list in input);
+        let rows = Punctuated::<Type, Token![,]>::parse_terminated(&list)?;
+        Ok((names, rows.into_iter().collect()))
+    };
+    let tokens: Vec<TokenTree> = arguments.clone().into_iter().collect();
+    let mut types = Vec::new();
+    for pair in tokens.windows(2) {
+        if let [TokenTree::Ident(name), TokenTree::Group(group)] = pair
+            && name == "types"
+        {
+            let list = |input: ParseStream| input.parse_terminated(choice, Token![,]);
+            types.extend(list.parse2(group.stream())?);
+        }
+    }
+    Ok(types)
+}
+
+/// Tokens as one line of documentation.
+pub fn spelled(tokens: &impl ToTokens) -> String {
+    tokens.to_token_stream().to_string().replace('\n', " ")
+}
