@@ -81,6 +81,20 @@ pub enum Condition {
     Equals { slot: usize, value: u64 },
 }
 
+/// What NVIDIA's tensor memory accelerator must know to copy boxes of one tensor. Elements outside
+/// the tensor arrive as zeros.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TensorMap {
+    /// The slot of the tensor's address. Its dimensions and strides follow.
+    pub slot: usize,
+    /// The size of an element: 1, 2, 4 or 8.
+    pub element_bytes: u32,
+    /// The box's length along each axis of the tensor, outermost first.
+    pub shape: Vec<u32>,
+    /// The width of the swizzle in shared memory: 32, 64 or 128.
+    pub swizzle_bytes: u32,
+}
+
 /// One way to run a kernel on one architecture: an LLVM module with one entry point.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -97,6 +111,9 @@ pub struct Variant {
     pub threads: u32,
     /// The shared memory that a GPU block uses. On NVIDIA it is given at launch; on AMD it is static.
     pub shared_bytes: u32,
+    /// The descriptors that follow the slots as parameters, each of 128 bytes aligned to 64. If the
+    /// driver cannot encode one, as for an empty tensor, the variant may not run.
+    pub tensor_maps: Vec<TensorMap>,
     /// The memory that each CPU thread lends the kernel, aligned to 64 bytes.
     pub scratch_bytes: u64,
     /// What the compiler decided, and the reason for each slow path.

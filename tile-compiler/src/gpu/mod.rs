@@ -104,6 +104,7 @@ fn variant(
         llvm,
         threads,
         shared_bytes,
+        tensor_maps: Vec::new(),
         scratch_bytes: 0,
         remarks,
         trace,
