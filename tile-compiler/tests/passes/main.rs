@@ -1,0 +1,6 @@
+//! The evaluator, the verifier, and the passes that every back end shares.
+
+mod eval;
+mod math;
+mod narrow;
+mod scalar;
