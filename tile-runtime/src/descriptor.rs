@@ -1,0 +1,284 @@
+//! What `tile-build` records about a kernel. Nothing here is a stable interface.
+//!
+//! For the usual `matmul`, `#[kernel]` expands to the following, with `tile` standing for
+//! `::tile_runtime::__private`.
+//!
+//! ```text
+//! // The user's function, renamed, with each new name in a `#[shape]` bound first.
+//! fn __tile_matmul<T: Float, const BM: usize, ..>(a: &Tensor<T>, b: &Tensor<T>, c: &mut Tensor<T>) {
+//!     let m = a.shape()[0];
+//!     let k = a.shape()[1];
+//!     let n = b.shape()[1];
+//!     ..
+//! }
+//!
+//! static __TILE_MATMUL: tile::Kernel = tile::Kernel {
+//!     name: "matmul",
+//!     params: &[
+//!         tile::Param { name: "a", shape: Some(&["m", "k"]), mutable: false },
+//!         tile::Param { name: "b", shape: Some(&["k", "n"]), mutable: false },
+//!         tile::Param { name: "c", shape: Some(&["m", "n"]), mutable: true },
+//!     ],
+//!     type_params: &["T"],
+//!     manifest: &BLOB,
+//!     instances: &[tile::Instance {
+//!         types: &[<f16 as Element>::DTYPE],
+//!         dtypes: &[<f16 as Element>::DTYPE; 3],
+//!         gaps: &[],
+//!         configs: &[tile::Config {
+//!             values: &[("BM", 128), ("BN", 128), ("BK", 32), ("STAGES", 3), ("threads", 128)],
+//!             when: &[],
+//!             host: |slots| {
+//!                 if slots[6] != slots[2] {
+//!                     return Err(tile::Refusal::Shape { param: 1, axis: 0, expected: slots[2] });
+//!                 }
+//!                 ..
+//!                 Ok([slots[7].div_ceil(128), slots[1].div_ceil(128), 1])
+//!             },
+//!             log: None,
+//!             sites: &[tile::Site { file: "src/matmul.rs", line: 15, column: 5 }, ..],
+//!             reference: Some(|args| {
+//!                 __tile_matmul::<f16, 128, 128, 32, 3>(args.input(), args.input(), args.output())
+//!             }),
+//!             images: &[tile::Image {
+//!                 arch: "sm_80",
+//!                 variants: &[tile::Variant {
+//!                     name: "aligned",
+//!                     conditions: &[tile::Condition::MultipleOf { slot: 0, factor: 16 }, ..],
+//!                     code: tile::Code::Gpu(tile::GpuCode {
+//!                         symbol: "matmul_f16_aligned",
+//!                         threads: 128,
+//!                         shared_bytes: 49152,
+//!                         binary: tile::part(&BLOB, 64, 20480),
+//!                         text: tile::part(&BLOB, 20544, 31007),
+//!                     }),
+//!                 }, ..],
+//!             }, ..],
+//!         }, ..],
+//!     }, ..],
+//! };
+//!
+//! pub fn matmul<T: Float>(
+//!     a: &Tensor<T>,
+//!     b: &Tensor<T>,
+//!     c: &mut impl ::tile_runtime::Output<T>,
+//! ) -> Result<(), ::tile_runtime::Error> {
+//!     let args = &mut [tile::Arg::input(a), tile::Arg::input(b), tile::Arg::output(c)];
+//!     // SAFETY: the descriptor and the code in it come from one compilation.
+//!     unsafe { tile::launch(&__TILE_MATMUL, &[<T as Element>::DTYPE], args) }
+//! }
+//!
+//! pub fn matmul_info() -> ::tile_runtime::KernelInfo {
+//!     tile::info(&__TILE_MATMUL)
+//! }
+//! ```
+//!
+//! A scalar is passed as `Arg::scalar(alpha)` and taken back as `args.scalar()`. Code that is
+//! loaded while the program runs gets a descriptor of the same kind, leaked.
+
+use crate::DType;
+use crate::launch::Args;
+
+/// A kernel, with everything that was compiled for it.
+#[derive(Debug)]
+pub struct Kernel {
+    /// The function's name.
+    pub name: &'static str,
+    /// Its parameters, without the hidden log.
+    pub params: &'static [Param],
+    /// The names of its type parameters.
+    pub type_params: &'static [&'static str],
+    /// One for each combination in `types(..)`.
+    pub instances: &'static [Instance],
+    /// What an audit reads from the binary. The runtime only keeps the linker from dropping it.
+    pub manifest: &'static [u8],
+}
+
+/// A parameter of a kernel.
+#[derive(Debug)]
+pub struct Param {
+    /// Its name.
+    pub name: &'static str,
+    /// The entries of a tensor's `#[shape]` as written, or `None` for a scalar.
+    pub shape: Option<&'static [&'static str]>,
+    /// Whether it is a `&mut Tensor`.
+    pub mutable: bool,
+}
+
+/// A kernel with its type parameters chosen.
+#[derive(Debug)]
+pub struct Instance {
+    /// The value of each type parameter.
+    pub types: &'static [DType],
+    /// The type of each parameter, or of its elements.
+    pub dtypes: &'static [DType],
+    /// A launch takes the first of these that has code for its device and suits its arguments.
+    pub configs: &'static [Config],
+    /// The architectures that were asked for and could not be compiled.
+    pub gaps: &'static [Gap],
+}
+
+/// An architecture that a kernel has no code for.
+#[derive(Debug)]
+pub struct Gap {
+    /// The architecture.
+    pub arch: &'static str,
+    /// What the compiler said.
+    pub reason: &'static str,
+}
+
+/// An instance with its const generics and thread count chosen.
+#[derive(Debug)]
+pub struct Config {
+    /// Each const generic (a `bool` as 0 or 1), then `threads`.
+    pub values: &'static [(&'static str, i128)],
+    /// The shapes it is meant for. The last config of each architecture has no conditions.
+    pub when: &'static [Condition],
+    /// Checks shapes and asserts, and gives the grid, with 1 for unused axes. It gets the slots of
+    /// the parameters, whose ranks are already checked, and must not panic.
+    pub host: fn(&[u64]) -> Result<[u64; 3], Refusal>,
+    /// The formats of the printing statements, if the kernel has a log.
+    pub log: Option<&'static [Format]>,
+    /// Source positions, by site number.
+    pub sites: &'static [Site],
+    /// Calls the user's function. At least one config of each instance has this.
+    pub reference: Option<fn(&mut Args<'_, '_>)>,
+    /// The compiled code, in any order.
+    pub images: &'static [Image],
+}
+
+/// Why a host function turned a launch down.
+#[derive(Debug)]
+pub enum Refusal {
+    /// A dimension is not what `#[shape]` says.
+    Shape {
+        /// The position of the parameter.
+        param: usize,
+        /// The axis.
+        axis: usize,
+        /// The value of the entry in `#[shape]`.
+        expected: u64,
+    },
+    /// An `assert!` failed.
+    Assert {
+        /// Its site number.
+        site: usize,
+        /// Its message, formatted.
+        message: String,
+    },
+}
+
+/// A printing statement.
+#[derive(Debug)]
+pub struct Format {
+    /// The number of values in its records.
+    pub values: usize,
+    /// Formats one record, with the newline if there is one. [`from_slot`] decodes a value.
+    ///
+    /// [`from_slot`]: crate::__private::from_slot
+    pub text: fn(&[u64]) -> String,
+}
+
+/// A position in the user's source.
+#[derive(Debug)]
+pub struct Site {
+    /// The file, relative to its package.
+    pub file: &'static str,
+    /// The line, from 1.
+    pub line: u32,
+    /// The column, from 1.
+    pub column: u32,
+}
+
+impl std::fmt::Display for Site {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}:{}:{}", self.file, self.line, self.column)
+    }
+}
+
+/// A config's code for one architecture.
+#[derive(Debug)]
+pub struct Image {
+    /// `sse2`, `avx2`, `avx512`, `neon`, or a name like `sm_80` or `gfx942`.
+    pub arch: &'static str,
+    /// Best first. The last has no conditions.
+    pub variants: &'static [Variant],
+}
+
+/// One entry point.
+#[derive(Debug)]
+pub struct Variant {
+    /// What sets it apart, such as `aligned`.
+    pub name: &'static str,
+    /// It may run only when all of these hold.
+    pub conditions: &'static [Condition],
+    /// What runs.
+    pub code: Code,
+}
+
+/// A test of one slot, as an unsigned number.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub enum Condition {
+    MultipleOf { slot: usize, factor: u64 },
+    AtMost { slot: usize, limit: u64 },
+    AtLeast { slot: usize, limit: u64 },
+    Equals { slot: usize, value: u64 },
+}
+
+impl Condition {
+    pub(crate) fn all_hold(conditions: &[Condition], slots: &[u64]) -> bool {
+        conditions.iter().all(|condition| match *condition {
+            Self::MultipleOf { slot, factor } if factor.is_power_of_two() => {
+                slots[slot] & (factor - 1) == 0
+            }
+            Self::MultipleOf { slot, factor } => slots[slot].is_multiple_of(factor),
+            Self::AtMost { slot, limit } => slots[slot] <= limit,
+            Self::AtLeast { slot, limit } => slots[slot] >= limit,
+            Self::Equals { slot, value } => slots[slot] == value,
+        })
+    }
+}
+
+/// Machine code, or what becomes machine code.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Code {
+    Cpu(CpuCode),
+    Gpu(GpuCode),
+}
+
+/// A function linked into the program.
+#[derive(Debug)]
+pub struct CpuCode {
+    /// Runs the blocks `first..end`.
+    pub entry: unsafe extern "C" fn(slots: *const u64, scratch: *mut u8, first: u64, end: u64),
+    /// The memory it needs from each thread.
+    pub scratch_bytes: usize,
+    /// The size of its object file.
+    pub code_bytes: usize,
+}
+
+/// An entry point in a GPU module. The bytes need no alignment or terminator.
+#[derive(Debug)]
+pub struct GpuCode {
+    /// The entry point's name.
+    pub symbol: &'static str,
+    /// The threads in a block.
+    pub threads: u32,
+    /// The shared memory of a block: given at launch on NVIDIA, static on AMD.
+    pub shared_bytes: u32,
+    /// The cubin or hsaco. It is empty if there is none.
+    pub binary: &'static [u8],
+    /// The PTX, or for AMD the optimised LLVM IR. Only the simulator reads that, so it may be empty
+    /// unless [`SIM`] is true.
+    pub text: &'static [u8],
+}
+
+/// Whether the simulator is compiled in.
+pub const SIM: bool = cfg!(feature = "sim");
+
+/// `len` bytes of a blob.
+pub const fn part(blob: &'static [u8], offset: usize, len: usize) -> &'static [u8] {
+    blob.split_at(offset).1.split_at(len).0
+}

@@ -1,0 +1,145 @@
+//! What the runtime needs from a vendor's driver.
+
+use std::ffi::{CStr, c_void};
+
+use crate::Error;
+
+/// A driver's pointer to a context, module, function, stream or event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Handle(usize);
+
+impl Handle {
+    pub const NULL: Self = Self(0);
+
+    pub fn of<T>(pointer: *mut T) -> Self {
+        Self(pointer.expose_provenance())
+    }
+
+    /// Both vendors have an alias for the null stream (1), and one that means a different stream on
+    /// each thread (2). The null stream stands in for the latter too: it is ordered with all of
+    /// those streams, and means the same wherever a tensor goes next.
+    pub fn foreign_stream(stream: *mut c_void) -> Self {
+        if stream.addr() <= 2 {
+            Self::NULL
+        } else {
+            Self::of(stream)
+        }
+    }
+
+    pub fn as_ptr<T>(self) -> *mut T {
+        std::ptr::with_exposed_provenance_mut(self.0)
+    }
+}
+
+pub(crate) struct Properties {
+    /// Such as `sm_86` or `gfx942`.
+    pub arch: String,
+    pub description: String,
+    /// The most shared memory that a block can have.
+    pub shared_bytes: u32,
+    /// CUDA's primary context.
+    pub context: Handle,
+}
+
+/// One device of a driver. Every method works from any thread, and leaves the thread's current
+/// device as it found it.
+///
+/// The unsafe methods need handles that are alive and of this device, and addresses that are valid
+/// for the bytes given until the stream has done the work. Those that release something ignore
+/// errors, which come from earlier work and are reported again by the next call.
+pub(crate) trait Driver: Send + Sync {
+    fn properties(&self) -> &Properties;
+    fn synchronize(&self) -> Result<(), Error>;
+
+    /// `bytes` is not zero.
+    fn allocate(&self, bytes: usize) -> Result<u64, Error>;
+    unsafe fn free(&self, address: u64);
+    unsafe fn zero(&self, address: u64, bytes: usize, stream: Handle) -> Result<(), Error>;
+    unsafe fn upload(
+        &self,
+        to: u64,
+        from: *const u8,
+        bytes: usize,
+        stream: Handle,
+    ) -> Result<(), Error>;
+    unsafe fn download(
+        &self,
+        to: *mut u8,
+        from: u64,
+        bytes: usize,
+        stream: Handle,
+    ) -> Result<(), Error>;
+
+    /// `image` is a whole binary, or text with a terminator.
+    unsafe fn load(&self, image: *const c_void) -> Result<Handle, Error>;
+    unsafe fn unload(&self, module: Handle);
+    /// Whether an error of `load` or `function` is about the image, so that another might serve.
+    fn blames_image(&self, code: u32) -> bool;
+    /// Finds an entry point, and lets it use `shared_bytes`.
+    unsafe fn function(
+        &self,
+        module: Handle,
+        symbol: &CStr,
+        shared_bytes: u32,
+    ) -> Result<Handle, Error>;
+    /// The slots must also be valid arguments for the function.
+    unsafe fn launch(&self, launch: &Launch<'_>) -> Result<(), Error>;
+
+    fn create_stream(&self) -> Result<Handle, Error>;
+    unsafe fn destroy_stream(&self, stream: Handle);
+    unsafe fn synchronize_stream(&self, stream: Handle) -> Result<(), Error>;
+
+    fn create_event(&self, timed: bool) -> Result<Handle, Error>;
+    unsafe fn destroy_event(&self, event: Handle);
+    unsafe fn record_event(&self, event: Handle, stream: Handle) -> Result<(), Error>;
+    unsafe fn wait_for_event(&self, stream: Handle, event: Handle) -> Result<(), Error>;
+    unsafe fn synchronize_event(&self, event: Handle) -> Result<(), Error>;
+    unsafe fn milliseconds_between(&self, start: Handle, end: Handle) -> Result<f32, Error>;
+}
+
+pub(crate) struct Launch<'a> {
+    pub function: Handle,
+    pub grid: [u32; 3],
+    pub threads: u32,
+    pub shared_bytes: u32,
+    pub stream: Handle,
+    pub slots: &'a [u64],
+}
+
+impl Launch<'_> {
+    /// The address of each parameter, which is how both drivers take them.
+    pub fn params(&self) -> Vec<*mut c_void> {
+        let address = |slot: &u64| std::ptr::from_ref(slot).cast_mut().cast();
+        self.slots.iter().map(address).collect()
+    }
+}
+
+/// Loads the first of `names` that the system's loader finds.
+#[cfg(any(feature = "cuda", feature = "hip"))]
+pub(super) fn load_library(names: &[String]) -> Result<libloading::Library, String> {
+    let mut failures = Vec::<String>::new();
+    for name in names {
+        // SAFETY: a vendor's driver library is made to be loaded into any process.
+        match unsafe { libloading::Library::new(name) } {
+            Ok(library) => return Ok(library),
+            Err(error) => failures.push(match std::error::Error::source(&error) {
+                Some(cause) => cause.to_string(),
+                None => format!("{name}: {error}"),
+            }),
+        }
+    }
+    // A library that is there and fails to load says more than the names that are absent.
+    let telling = failures
+        .iter()
+        .find(|text| !names.iter().any(|name| text.starts_with(name.as_str())));
+    Err(telling.or(failures.first()).cloned().unwrap_or_default())
+}
+
+/// The text in a buffer that a driver filled, up to its terminator.
+pub(super) fn text_in(buffer: &[std::ffi::c_char]) -> String {
+    let bytes = buffer
+        .iter()
+        .map(|c| c.to_ne_bytes()[0])
+        .take_while(|&byte| byte != 0);
+    String::from_utf8_lossy(&bytes.collect::<Vec<u8>>()).into_owned()
+}

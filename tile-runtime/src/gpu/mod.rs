@@ -1,0 +1,233 @@
+//! The `cuda:N` and `hip:N` devices.
+
+mod arch;
+#[cfg(feature = "cuda")]
+mod cuda;
+mod driver;
+#[cfg(feature = "hip")]
+mod hip;
+mod memory;
+
+use std::collections::HashMap;
+use std::ffi::CString;
+use std::sync::{Arc, Mutex, PoisonError};
+
+pub(crate) use arch::{check_portable, in_pieces, suitability};
+pub(crate) use driver::{Driver, Handle, Properties};
+pub(crate) use memory::GpuMemory;
+
+use crate::Error;
+use crate::descriptor::GpuCode;
+use crate::launch::Job;
+use crate::tensor::{HostBuffer, Memory};
+
+/// What came of trying one image.
+pub(crate) enum Outcome {
+    Ran,
+    /// It cannot run on this device, for this reason, and nothing has changed.
+    Unfit(String),
+}
+
+pub(crate) fn missing_feature(device: &str, feature: &str) -> Error {
+    let reason = format!("this program was built without the `{feature}` feature of tile-runtime");
+    Error::unavailable(device, reason)
+}
+
+/// Why a driver that has `count` devices does not have the one asked for.
+fn no_such_gpu(device: &str, count: u32) -> Error {
+    let reason = match count {
+        0 => "the driver finds no GPU".into(),
+        1 => "the driver finds only GPU 0".into(),
+        _ => format!("the driver finds only GPUs 0 to {}", count - 1),
+    };
+    Error::unavailable(device, reason)
+}
+
+/// The number of devices of a kind, which is 0 without a working driver.
+pub(crate) fn count(kind: &str) -> u32 {
+    match kind {
+        #[cfg(feature = "cuda")]
+        "cuda" => cuda::count(kind).unwrap_or(0),
+        #[cfg(feature = "hip")]
+        "hip" => hip::count(kind).unwrap_or(0),
+        _ => 0,
+    }
+}
+
+/// A loaded entry point, or why there can be none.
+type Loaded = Result<Function, String>;
+
+struct Function {
+    module: Handle,
+    entry: Handle,
+    /// Not every driver promises to copy the image.
+    _image: HostBuffer,
+}
+
+pub(crate) struct Gpu {
+    driver: Box<dyn Driver>,
+    /// By the address of the code's descriptor. Each has its own lock, as compiling PTX is slow.
+    functions: Mutex<HashMap<usize, Arc<Mutex<Option<Loaded>>>>>,
+}
+
+impl Gpu {
+    #[cfg_attr(not(any(feature = "cuda", feature = "hip")), allow(unused))]
+    pub fn open(name: &str, kind: &str, ordinal: u32) -> Result<Self, Error> {
+        let driver: Box<dyn Driver> = match kind {
+            #[cfg(feature = "cuda")]
+            "cuda" => Box::new(cuda::Cuda::open(name, ordinal)?),
+            #[cfg(feature = "hip")]
+            "hip" => Box::new(hip::Hip::open(name, ordinal)?),
+            _ => return Err(missing_feature(name, kind)),
+        };
+        let functions = Mutex::default();
+        Ok(Self { driver, functions })
+    }
+
+    pub fn driver(&self) -> &dyn Driver {
+        &*self.driver
+    }
+
+    pub fn properties(&self) -> &Properties {
+        self.driver.properties()
+    }
+
+    /// Queues a job on the current stream.
+    ///
+    /// # Safety
+    /// The job's slots must be valid arguments for its code.
+    pub unsafe fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
+        let function = match self.function(job.code, job.arch)? {
+            Ok(function) => function,
+            Err(reason) => return Ok(Outcome::Unfit(reason)),
+        };
+        let stream = job.device.current_stream();
+        for (tensor, writes) in job.tensors() {
+            if let Memory::Gpu(memory) = &tensor.memory {
+                memory.order(&stream, writes)?;
+            }
+        }
+        let &GpuCode {
+            threads,
+            shared_bytes,
+            ..
+        } = job.code;
+        in_pieces(job.arch, threads, job.slots, |grid, slots| {
+            let stream = stream.handle();
+            let launch = driver::Launch {
+                function,
+                grid,
+                threads,
+                shared_bytes,
+                stream,
+                slots,
+            };
+            // SAFETY: the caller's promise; each tensor's memory outlives the work of its users.
+            unsafe { self.driver.launch(&launch) }
+        })?;
+        Ok(Outcome::Ran)
+    }
+
+    /// Loads code on first use. An image that the driver rejects is not offered again.
+    fn function(
+        &self,
+        code: &'static GpuCode,
+        built: &str,
+    ) -> Result<Result<Handle, String>, Error> {
+        let mut functions = self
+            .functions
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let entry = functions
+            .entry(std::ptr::from_ref(code).addr())
+            .or_default()
+            .clone();
+        drop(functions);
+        let mut entry = entry.lock().unwrap_or_else(PoisonError::into_inner);
+        let loaded = match &mut *entry {
+            Some(loaded) => loaded,
+            empty => empty.insert(self.load(code, built)?),
+        };
+        Ok(loaded
+            .as_ref()
+            .map(|function| function.entry)
+            .map_err(String::clone))
+    }
+
+    /// Tries the binary, and then the PTX, which serves later GPUs and older drivers.
+    fn load(&self, code: &GpuCode, built: &str) -> Result<Loaded, Error> {
+        let Properties {
+            arch, shared_bytes, ..
+        } = self.properties();
+        if code.shared_bytes > *shared_bytes {
+            return Ok(Err(format!(
+                "it needs {} bytes of shared memory, and the device has {shared_bytes}",
+                code.shared_bytes
+            )));
+        }
+        if let Err(reason) = check_portable(code, built, arch) {
+            return Ok(Err(reason));
+        }
+        let images = [
+            ("binary", code.binary, arch::binary_fits(built, arch)),
+            ("PTX", code.text, arch::capability(built).is_some()),
+        ];
+        let mut rejected = Vec::new();
+        for (kind, image, _) in images
+            .into_iter()
+            .filter(|&(_, image, fits)| fits && !image.is_empty())
+        {
+            match self.load_image(code, image) {
+                Err(Error::Driver { code, name, .. }) if self.driver.blames_image(code) => {
+                    rejected.push(format!("the {kind} ({name})"));
+                }
+                result => return result.map(Ok),
+            }
+        }
+        Ok(Err(match &rejected[..] {
+            [] => "it has no image that this device can load".into(),
+            _ => format!(
+                "the driver, which may be too old, rejected {}",
+                rejected.join(" and ")
+            ),
+        }))
+    }
+
+    fn load_image(&self, code: &GpuCode, image: &[u8]) -> Result<Function, Error> {
+        let symbol = CString::new(code.symbol).expect("symbols are identifiers");
+        // The copy is aligned, and ends in a zero.
+        let copy = HostBuffer::zeroed(image.len() + 1, "the host")?;
+        // SAFETY: the copy has room for the image, which is whole, and outlives the module.
+        unsafe {
+            copy.as_ptr()
+                .copy_from_nonoverlapping(image.as_ptr(), image.len());
+            let module = self.driver.load(copy.as_ptr().cast())?;
+            let entry = self.driver.function(module, &symbol, code.shared_bytes);
+            let entry = entry.inspect_err(|_| self.driver.unload(module))?;
+            Ok(Function {
+                module,
+                entry,
+                _image: copy,
+            })
+        }
+    }
+}
+
+impl Drop for Gpu {
+    fn drop(&mut self) {
+        let functions = self
+            .functions
+            .get_mut()
+            .unwrap_or_else(PoisonError::into_inner);
+        if !functions.is_empty() {
+            // Kernels on memory that others own may still be running.
+            drop(self.driver.synchronize());
+        }
+        for entry in functions.values() {
+            if let Some(Ok(function)) = &*entry.lock().unwrap_or_else(PoisonError::into_inner) {
+                // SAFETY: the module is ours, and none of its kernels is running or can start.
+                unsafe { self.driver.unload(function.module) };
+            }
+        }
+    }
+}

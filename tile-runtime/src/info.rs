@@ -1,0 +1,136 @@
+//! What a program can learn about its own kernels.
+
+use std::fmt;
+
+use crate::DType;
+use crate::descriptor::{Code, Kernel, Param};
+
+/// A kernel's signature and embedded code. For a kernel `matmul`, `matmul_info()` returns it.
+#[derive(Clone, Copy)]
+pub struct KernelInfo(&'static Kernel);
+
+/// The public face of a descriptor.
+pub const fn info(kernel: &'static Kernel) -> KernelInfo {
+    KernelInfo(kernel)
+}
+
+/// One piece of a kernel's embedded code.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ImageInfo {
+    /// The kernel's type parameters and their values.
+    pub types: Vec<(&'static str, DType)>,
+    /// Its const generics and `threads`, and their values.
+    pub config: &'static [(&'static str, i128)],
+    /// A GPU architecture, or a CPU instruction set such as `avx2`.
+    pub arch: &'static str,
+    /// Which arguments it serves, such as `aligned` or `general`.
+    pub variant: &'static str,
+    /// What kind of code it is.
+    pub format: ImageFormat,
+    /// Its size.
+    pub bytes: usize,
+}
+
+/// The kinds of embedded code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ImageFormat {
+    /// CPU code, linked into the program.
+    Object,
+    /// NVIDIA machine code.
+    Cubin,
+    /// NVIDIA assembly, which the driver compiles.
+    Ptx,
+    /// AMD machine code.
+    Hsaco,
+}
+
+impl KernelInfo {
+    /// The kernel's name.
+    pub fn name(&self) -> &'static str {
+        self.0.name
+    }
+
+    /// Its parameters, one line for each choice of types:
+    /// `saxpy(alpha: f32, x: &[f32; n], y: &mut [f32; n])`.
+    pub fn signature(&self) -> String {
+        let describe = |(param, dtype): (&Param, &DType)| match param.shape {
+            None => format!("{}: {dtype}", param.name),
+            Some(shape) => {
+                let borrow = if param.mutable { "&mut " } else { "&" };
+                format!("{}: {borrow}[{dtype}; {}]", param.name, shape.join(", "))
+            }
+        };
+        let lines = self.0.instances.iter().map(|instance| {
+            let params = self.0.params.iter().zip(instance.dtypes).map(describe);
+            format!("{}({})", self.0.name, Vec::from_iter(params).join(", "))
+        });
+        Vec::from_iter(lines).join("\n")
+    }
+
+    /// All the code that the program carries for it.
+    pub fn images(&self) -> Vec<ImageInfo> {
+        let mut found = Vec::new();
+        for instance in self.0.instances {
+            let names = self.0.type_params.iter().copied();
+            let types: Vec<_> = names.zip(instance.types.iter().copied()).collect();
+            for config in instance.configs {
+                for image in config.images {
+                    for variant in image.variants {
+                        let parts = parts(image.arch, &variant.code);
+                        found.extend(parts.into_iter().map(|(format, bytes)| ImageInfo {
+                            types: types.clone(),
+                            config: config.values,
+                            arch: image.arch,
+                            variant: variant.name,
+                            format,
+                            bytes,
+                        }));
+                    }
+                }
+            }
+        }
+        found
+    }
+}
+
+fn parts(arch: &str, code: &Code) -> Vec<(ImageFormat, usize)> {
+    let mut parts = match code {
+        Code::Cpu(code) => return vec![(ImageFormat::Object, code.code_bytes)],
+        Code::Gpu(code) if arch.starts_with("sm_") => vec![
+            (ImageFormat::Cubin, code.binary.len()),
+            (ImageFormat::Ptx, code.text.len()),
+        ],
+        Code::Gpu(code) => vec![(ImageFormat::Hsaco, code.binary.len())],
+    };
+    parts.retain(|&(_, bytes)| bytes > 0);
+    parts
+}
+
+impl fmt::Debug for KernelInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("KernelInfo").field(&self.0.name).finish()
+    }
+}
+
+impl fmt::Display for ImageFormat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Object => "object",
+            Self::Cubin => "cubin",
+            Self::Ptx => "ptx",
+            Self::Hsaco => "hsaco",
+        })
+    }
+}
+
+impl fmt::Display for ImageInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (name, dtype) in &self.types {
+            write!(f, "{name} = {dtype}, ")?;
+        }
+        let (arch, variant, format, bytes) = (self.arch, self.variant, self.format, self.bytes);
+        write!(f, "{arch} {variant}: {format}, {bytes} bytes")
+    }
+}

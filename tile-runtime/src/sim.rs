@@ -1,0 +1,181 @@
+//! The `sim:ARCH` devices, which run GPU code in a simulator and check it.
+//!
+//! A race or a bad access is an [`Error::Fault`] with the kernel's source line. What a launch did is
+//! in [`Device::last_simulation`].
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Write;
+use std::sync::{LazyLock, Mutex, OnceLock, PoisonError};
+
+use tile_sim::{Counts, Fault, Launch, Module, Region};
+pub use tile_sim::{Events, FaultKind};
+
+use crate::descriptor::{GpuCode, Site};
+use crate::device::Backend;
+use crate::gpu::{Outcome, check_portable, in_pieces};
+use crate::launch::Job;
+use crate::{Device, Error, settings};
+
+/// What one launch did, counted. None of this is a time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Simulation {
+    /// The kernel's name.
+    pub kernel: &'static str,
+    /// The architecture that its code was built for.
+    pub arch: &'static str,
+    /// The variant that ran, such as `aligned`.
+    pub variant: &'static str,
+    /// All of its events.
+    pub total: Events,
+    /// The events that can be put down to a file and line of the kernel's source.
+    pub by_line: BTreeMap<(&'static str, u32), Events>,
+}
+
+impl Device {
+    /// The last launch that ran to its end on this simulator, or `None` on another kind of device.
+    ///
+    /// Each [`Device::open`] starts a record of its own, which clones share. A launch goes to the
+    /// record of its first tensor.
+    pub fn last_simulation(&self) -> Option<Simulation> {
+        let Backend::Sim(simulator) = self.backend() else {
+            return None;
+        };
+        simulator
+            .last
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+}
+
+pub(crate) struct Simulator {
+    arch: String,
+    step_limit: u64,
+    sanitize: bool,
+    last: Mutex<Option<Simulation>>,
+}
+
+impl Simulator {
+    pub fn open(name: &str, arch: &str) -> Result<Self, Error> {
+        let number = arch.strip_prefix("sm_").or(arch.strip_prefix("gfx"));
+        if number.is_none_or(|number| u16::from_str_radix(number, 16).is_err()) {
+            let reason = "the architecture must be like `sm_80` or `gfx942`";
+            return Err(Error::unavailable(name, reason));
+        }
+        let positive = |text: &str| text.parse().ok().filter(|&limit| limit > 0);
+        let step_limit =
+            settings::parsed("TILE_SIM_STEP_LIMIT", "a positive whole number", positive)?;
+        let flag = |text: &str| matches!(text, "0" | "1").then(|| text == "1");
+        Ok(Self {
+            arch: arch.into(),
+            step_limit: step_limit.unwrap_or(Launch::DEFAULT_STEP_LIMIT),
+            sanitize: settings::parsed("TILE_SIM_SANITIZE", "0 or 1", flag)?.unwrap_or(true),
+            last: Mutex::default(),
+        })
+    }
+
+    pub fn arch(&self) -> &str {
+        &self.arch
+    }
+
+    pub fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
+        let parsed = parse(job.code, job.arch, &self.arch);
+        let entry = match parsed.map(|module| module.entry(job.code.symbol)) {
+            Ok(Some(entry)) => entry,
+            Ok(None) => {
+                return Ok(Outcome::Unfit(format!(
+                    "it has no entry `{}`",
+                    job.code.symbol
+                )));
+            }
+            Err(reason) => return Ok(Outcome::Unfit(reason.clone())),
+        };
+        let regions = job.tensors().map(|(tensor, writes)| {
+            let (lowest, bytes) = tensor.span();
+            // SAFETY: the launch borrows each tensor, mutably if it may write it, and a kernel
+            // touches only the elements in a span.
+            unsafe { Region::from_raw(lowest, bytes, writes) }
+        });
+        let regions: Vec<_> = regions.collect();
+
+        let mut counts = Counts::default();
+        in_pieces(job.arch, job.code.threads, job.slots, |grid, slots| {
+            let mut launch = Launch::new(grid, job.code.threads, slots, &regions);
+            if job.arch.starts_with("sm_") {
+                launch.dynamic_shared_bytes = job.code.shared_bytes;
+            }
+            (launch.step_limit, launch.sanitize) = (self.step_limit, self.sanitize);
+            counts += &entry.launch(&launch).map_err(|fault| Error::Fault {
+                kernel: job.kernel.name,
+                device: job.device.to_string(),
+                kind: fault.kind,
+                report: report(&fault, job.config.sites, &slots[slots.len() - 3..]),
+            })?;
+            Ok(())
+        })?;
+
+        let mut by_line = BTreeMap::<_, Events>::new();
+        for (&line, &events) in &counts.by_line {
+            if let Some(site) = site(job.config.sites, line) {
+                *by_line.entry((site.file, site.line)).or_default() += events;
+            }
+        }
+        *self.last.lock().unwrap_or_else(PoisonError::into_inner) = Some(Simulation {
+            kernel: job.kernel.name,
+            arch: job.arch,
+            variant: job.variant,
+            total: counts.total,
+            by_line,
+        });
+        Ok(Outcome::Ran)
+    }
+}
+
+/// Parses code once for the process, as tests tend to open a device each.
+fn parse(
+    code: &'static GpuCode,
+    built: &str,
+    device: &str,
+) -> Result<&'static Module, &'static String> {
+    type Parsed = OnceLock<Result<Module, String>>;
+    static MODULES: LazyLock<Mutex<HashMap<(usize, String), &Parsed>>> =
+        LazyLock::new(Mutex::default);
+
+    let key = (std::ptr::from_ref(code).addr(), device.to_owned());
+    let mut modules = MODULES.lock().unwrap_or_else(PoisonError::into_inner);
+    let parsed: &Parsed = modules
+        .entry(key)
+        .or_insert_with(|| Box::leak(Box::default()));
+    drop(modules);
+    let parse = || {
+        check_portable(code, built, device)?;
+        let text = String::from_utf8_lossy(code.text);
+        Module::parse(text.trim_end_matches('\0'), device)
+            .map_err(|error| format!("the simulator cannot load it: {error}"))
+    };
+    parsed.get_or_init(parse).as_ref()
+}
+
+/// Debug information numbers the sites from 1.
+fn site(sites: &'static [Site], line: u32) -> Option<&'static Site> {
+    sites.get(line.checked_sub(1)? as usize)
+}
+
+fn report(fault: &Fault, sites: &'static [Site], block_offsets: &[u64]) -> String {
+    let mut text = fault.detail.clone();
+    for (index, place) in fault.places.iter().enumerate() {
+        let lead = if index == 0 { "by" } else { "and" };
+        let block = [0, 1, 2].map(|axis| block_offsets[axis] + u64::from(place.block[axis]));
+        let _ = write!(
+            text,
+            "\n  {lead} thread {} of block {block:?}",
+            place.thread
+        );
+        let _ = match place.line.and_then(|line| site(sites, line)) {
+            Some(site) => write!(text, " at {site}"),
+            None => write!(text, " at line {} of the generated code", place.text_line),
+        };
+    }
+    text
+}

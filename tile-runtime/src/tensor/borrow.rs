@@ -1,0 +1,204 @@
+//! Views of memory that the caller already has.
+
+use std::sync::Arc;
+
+use super::transfer::expect_len;
+use super::{Layout, Memory, Tensor, View, ViewMut};
+use crate::gpu::GpuMemory;
+use crate::{Device, Element, Error, Stream};
+
+impl Device {
+    /// A row-major view of a slice, which must have as many elements as `shape`. GPUs refuse it, as
+    /// they cannot reach host memory. [`View::strided`] gives other arrangements.
+    pub fn view<'a, T: Element>(
+        &self,
+        data: &'a [T],
+        shape: impl AsRef<[usize]>,
+    ) -> Result<View<'a, T>, Error> {
+        let layout = filled_by::<T>(shape.as_ref(), data.len())?;
+        // SAFETY: the view keeps the slice borrowed, and only reads.
+        unsafe { self.borrow_host(data.as_ptr().cast_mut(), layout) }
+    }
+
+    /// As [`Device::view`], for kernels to write to.
+    pub fn view_mut<'a, T: Element>(
+        &self,
+        data: &'a mut [T],
+        shape: impl AsRef<[usize]>,
+    ) -> Result<ViewMut<'a, T>, Error> {
+        let layout = filled_by::<T>(shape.as_ref(), data.len())?;
+        // SAFETY: the view keeps the slice borrowed mutably.
+        unsafe { self.borrow_host(data.as_mut_ptr(), layout) }
+    }
+
+    /// A view of this device's memory. `first` is the element whose coordinates are all zero, and
+    /// strides count elements.
+    ///
+    /// # Safety
+    /// Every element must lie in one allocation and hold a valid `T`. It must stay alive and
+    /// unwritten for `'a`, and until the kernels launched on the view have finished. On a GPU, earlier
+    /// writes must have finished or be queued on the stream that those kernels are launched on.
+    pub unsafe fn view_raw<'a, T: Element>(
+        &self,
+        first: *const T,
+        shape: impl AsRef<[usize]>,
+        strides: impl AsRef<[isize]>,
+    ) -> Result<View<'a, T>, Error> {
+        let layout = Layout::strided(shape.as_ref(), strides.as_ref(), T::DTYPE)?;
+        // SAFETY: the caller vouches for the memory.
+        unsafe { self.borrow(first.cast_mut(), layout, None) }
+    }
+
+    /// As [`Device::view_raw`], for kernels to write to. Strides that may give two indices one
+    /// element are refused.
+    ///
+    /// # Safety
+    /// As for [`Device::view_raw`], and nothing else may even read the elements in that time.
+    pub unsafe fn view_raw_mut<'a, T: Element>(
+        &self,
+        first: *mut T,
+        shape: impl AsRef<[usize]>,
+        strides: impl AsRef<[isize]>,
+    ) -> Result<ViewMut<'a, T>, Error> {
+        let layout = Layout::strided(shape.as_ref(), strides.as_ref(), T::DTYPE)?;
+        layout.check_distinct()?;
+        // SAFETY: the caller vouches for the memory.
+        unsafe { self.borrow(first, layout, None) }
+    }
+
+    /// # Safety
+    /// As for [`Tensor::new`], for `'a`, in host memory.
+    unsafe fn borrow_host<'a, T: Element, const MUTABLE: bool>(
+        &self,
+        first: *mut T,
+        layout: Layout,
+    ) -> Result<View<'a, T, MUTABLE>, Error> {
+        if self.gpu().is_some() {
+            return Err(self.cannot("view host memory; copy it with `upload`"));
+        }
+        // SAFETY: host memory is this device's memory.
+        unsafe { self.borrow(first, layout, None) }
+    }
+
+    /// `home` is the stream on which the owner of GPU memory uses it, before and after.
+    ///
+    /// # Safety
+    /// As for [`Tensor::new`], for `'a`.
+    unsafe fn borrow<'a, T: Element, const MUTABLE: bool>(
+        &self,
+        first: *mut T,
+        layout: Layout,
+        home: Option<&Stream>,
+    ) -> Result<View<'a, T, MUTABLE>, Error> {
+        if layout.len() > 0 && (first.is_null() || !first.is_aligned()) {
+            let reason = format!("{first:p} is null or not aligned for {}", T::DTYPE);
+            return Err(Error::layout(reason));
+        }
+        let memory = match self.gpu() {
+            Some(_) => Memory::Gpu(Arc::new(GpuMemory::foreign(self, home))),
+            None => Memory::BorrowedHost,
+        };
+        // SAFETY: the caller's promise.
+        Ok(View::of(unsafe {
+            Tensor::new(self, first, layout, memory)
+        }))
+    }
+}
+
+fn filled_by<T: Element>(shape: &[usize], len: usize) -> Result<Layout, Error> {
+    let layout = Layout::contiguous(shape, T::DTYPE)?;
+    expect_len(&layout, len)?;
+    Ok(layout)
+}
+
+#[cfg(feature = "ndarray")]
+impl Device {
+    /// A view of an `ndarray` array, with its shape and strides. GPUs refuse it.
+    pub fn view_ndarray<'a, T: Element, D: ndarray::Dimension>(
+        &self,
+        array: impl Into<ndarray::ArrayView<'a, T, D>>,
+    ) -> Result<View<'a, T>, Error> {
+        let array = array.into();
+        let layout = Layout::strided(array.shape(), array.strides(), T::DTYPE)?;
+        // SAFETY: the array's view lends these elements for `'a`.
+        unsafe { self.borrow_host(array.as_ptr().cast_mut(), layout) }
+    }
+
+    /// As [`Device::view_ndarray`], for kernels to write to.
+    pub fn view_ndarray_mut<'a, T: Element, D: ndarray::Dimension>(
+        &self,
+        array: impl Into<ndarray::ArrayViewMut<'a, T, D>>,
+    ) -> Result<ViewMut<'a, T>, Error> {
+        let mut array = array.into();
+        let layout = Layout::strided(array.shape(), array.strides(), T::DTYPE)?;
+        // SAFETY: the array's view lends these elements, which are distinct, mutably for `'a`.
+        unsafe { self.borrow_host(array.as_mut_ptr(), layout) }
+    }
+}
+
+#[cfg(feature = "cuda")]
+mod cuda {
+    use std::ptr::without_provenance_mut;
+
+    use cudarc::driver::{CudaStream, DevicePtr, DevicePtrMut};
+
+    use super::*;
+
+    impl Stream {
+        /// A row-major view of a `cudarc` slice or view on this stream's device. The stream must
+        /// come from [`Stream::from_cudarc`].
+        ///
+        /// Kernels wait for the work that `cudarc` has queued on the slice, and what it queues after
+        /// the view is dropped waits for them.
+        pub fn view_cudarc<'a, T: Element>(
+            &'a self,
+            slice: &'a impl DevicePtr<T>,
+            shape: impl AsRef<[usize]>,
+        ) -> Result<View<'a, T>, Error> {
+            let layout = filled_by::<T>(shape.as_ref(), slice.len())?;
+            let lent = slice.device_ptr(self.beside(slice.stream())?);
+            // SAFETY: the view keeps the slice borrowed, and only reads.
+            unsafe { self.borrow_cudarc(lent, layout) }
+        }
+
+        /// As [`Stream::view_cudarc`], for kernels to write to.
+        pub fn view_cudarc_mut<'a, T: Element>(
+            &'a self,
+            slice: &'a mut impl DevicePtrMut<T>,
+            shape: impl AsRef<[usize]>,
+        ) -> Result<ViewMut<'a, T>, Error> {
+            let layout = filled_by::<T>(shape.as_ref(), slice.len())?;
+            let stream = self.beside(slice.stream())?;
+            // SAFETY: the view keeps the slice borrowed mutably.
+            unsafe { self.borrow_cudarc(slice.device_ptr_mut(stream), layout) }
+        }
+
+        /// This stream as `cudarc` has it, if it can use memory that belongs to `other`.
+        fn beside(&self, other: &CudaStream) -> Result<&CudaStream, Error> {
+            let refuse = |what| Err(self.device().cannot(what));
+            match self.as_cudarc() {
+                None => {
+                    refuse("view a cudarc slice on a stream that is not from `Stream::from_cudarc`")
+                }
+                Some(own) if own.context().cu_ctx() != other.context().cu_ctx() => {
+                    refuse("view a cudarc slice of another device or context")
+                }
+                Some(own) => Ok(own),
+            }
+        }
+
+        /// # Safety
+        /// As for [`Tensor::new`], for `'a`, with this stream ordered after the memory's last use.
+        unsafe fn borrow_cudarc<'a, T: Element, const MUTABLE: bool>(
+            &self,
+            (address, guard): (u64, impl Send + Sync + 'a),
+            layout: Layout,
+        ) -> Result<View<'a, T, MUTABLE>, Error> {
+            let first = without_provenance_mut(address as usize);
+            // SAFETY: the caller's promise.
+            let mut view = unsafe { self.device().borrow(first, layout, Some(self))? };
+            view.guard = Some(Box::new(guard));
+            Ok(view)
+        }
+    }
+}

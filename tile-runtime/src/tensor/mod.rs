@@ -1,0 +1,192 @@
+//! Arrays in a device's memory.
+
+mod borrow;
+mod host_buffer;
+mod layout;
+mod transfer;
+mod view;
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+pub(crate) use host_buffer::HostBuffer;
+pub(crate) use layout::Layout;
+pub use layout::MAX_RANK;
+pub use view::{View, ViewMut};
+
+use crate::gpu::GpuMemory;
+use crate::{DType, Device, Element};
+
+/// An array in a device's memory. [`Device::upload`] and [`Device::zeros`] make one.
+///
+/// A tensor owns its memory and cannot be cloned, so a kernel's output never overlaps another of
+/// its arguments:
+///
+/// ```compile_fail,E0502
+/// # use tile_runtime::*;
+/// # fn scale(x: &Tensor<f32>, y: &mut impl Output<f32>) {}
+/// let mut x = Device::open("cpu").unwrap().zeros::<f32>([4, 4]).unwrap();
+/// scale(&x.view().t(), &mut x);
+/// ```
+///
+/// A [`View`] lends memory, or part of a tensor, in its place.
+#[repr(transparent)]
+pub struct Tensor<T> {
+    pub(crate) raw: RawTensor,
+    element: PhantomData<T>,
+}
+
+/// A tensor whose element type is a value.
+pub(crate) struct RawTensor {
+    /// The element whose coordinates are all zero. On a GPU it is a device address.
+    pub first: *mut u8,
+    pub layout: Layout,
+    pub dtype: DType,
+    pub device: Device,
+    pub memory: Memory,
+    /// Whether the host may index it.
+    pub indexable: bool,
+    /// Takes the writes that fall outside.
+    pub sink: u64,
+}
+
+// SAFETY: it owns its memory or borrows it as a slice would, and writes only through `&mut self`.
+unsafe impl Send for RawTensor {}
+// SAFETY: as above.
+unsafe impl Sync for RawTensor {}
+
+/// What keeps a tensor's elements alive.
+pub(crate) enum Memory {
+    Host {
+        _buffer: HostBuffer,
+    },
+    /// The lifetime of the [`View`] that holds the tensor.
+    BorrowedHost,
+    Gpu(Arc<GpuMemory>),
+}
+
+impl RawTensor {
+    pub fn address(&self) -> u64 {
+        self.first.expose_provenance() as u64
+    }
+
+    /// The address of the lowest element, and the bytes from there to the end of the highest.
+    pub fn span(&self) -> (*mut u8, usize) {
+        let (span, size) = (self.layout.span(), self.dtype.bytes());
+        let lowest = self.first.wrapping_offset(span.start * size as isize);
+        (lowest, span.len() * size)
+    }
+}
+
+impl<T: Element> Tensor<T> {
+    /// # Safety
+    /// The elements that `layout` places around `first` must be valid on `device` for as long as
+    /// the tensor can be reached, and be distinct and its alone if it can be reached mutably.
+    pub(crate) unsafe fn new(
+        device: &Device,
+        first: *mut T,
+        layout: Layout,
+        memory: Memory,
+    ) -> Self {
+        let raw = RawTensor {
+            first: first.cast(),
+            layout,
+            dtype: T::DTYPE,
+            device: device.clone(),
+            memory,
+            indexable: device.is_cpu(),
+            sink: 0,
+        };
+        let element = PhantomData;
+        Self { raw, element }
+    }
+
+    /// The length of each axis.
+    pub fn shape(&self) -> &[usize] {
+        self.raw.layout.shape()
+    }
+
+    /// The distance between neighbours along each axis, in elements.
+    pub fn strides(&self) -> &[isize] {
+        self.raw.layout.strides()
+    }
+
+    /// The number of elements.
+    pub fn len(&self) -> usize {
+        self.raw.layout.len()
+    }
+
+    /// Whether there are no elements.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether the elements lie one after another in row-major order.
+    pub fn is_contiguous(&self) -> bool {
+        self.raw.layout.is_contiguous()
+    }
+
+    /// The device that holds it.
+    pub fn device(&self) -> &Device {
+        &self.raw.device
+    }
+
+    /// The address, in the device's memory, of the element whose coordinates are all zero.
+    ///
+    /// Work that other libraries queue on it is not ordered with launches, except by sharing a
+    /// [`Stream`](crate::Stream) or by [`Device::synchronize`].
+    pub fn as_ptr(&self) -> *const T {
+        self.raw.first.cast()
+    }
+
+    /// The same, for writing.
+    pub fn as_mut_ptr(&mut self) -> *mut T {
+        self.raw.first.cast()
+    }
+
+    #[inline(always)]
+    #[track_caller]
+    pub(crate) fn host_ptr(&self) -> *mut T {
+        if !self.raw.indexable {
+            let device = &self.raw.device;
+            panic!("the host cannot index a tensor on {device}; download it with `to_vec`");
+        }
+        self.raw.first as *mut T
+    }
+}
+
+impl<T: Element> fmt::Debug for Tensor<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Tensor<{}>{:?}", T::DTYPE, self.shape())?;
+        if !self.is_contiguous() {
+            write!(f, " with strides {:?}", self.strides())?;
+        }
+        write!(f, " on {}", self.device())
+    }
+}
+
+/// What a kernel can write to: a [`Tensor`] or a [`ViewMut`].
+///
+/// A kernel's `&mut Tensor<T>` parameter is `&mut impl Output<T>` to its callers. A view cannot
+/// simply hand out a `&mut Tensor`, as `mem::swap` would then carry its memory past the borrow.
+#[diagnostic::on_unimplemented(
+    message = "a kernel cannot write `{T}` to `{Self}`",
+    note = "pass `&mut` a `Tensor<{T}>` or a `ViewMut<{T}>`"
+)]
+pub trait Output<T>: Sealed<T> {}
+
+#[doc(hidden)]
+pub trait Sealed<T> {
+    /// # Safety
+    /// The tensor must not be moved out of the reference.
+    unsafe fn tensor_mut(&mut self) -> &mut Tensor<T>;
+}
+
+impl<T: Element> Output<T> for Tensor<T> {}
+
+impl<T: Element> Sealed<T> for Tensor<T> {
+    unsafe fn tensor_mut(&mut self) -> &mut Tensor<T> {
+        self
+    }
+}
