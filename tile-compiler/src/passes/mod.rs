@@ -1,5 +1,6 @@
 //! The passes that every back end shares, and the driver that runs passes.
 
+mod check;
 mod expand_copies;
 mod legalize;
 mod prove_bounds;
@@ -73,5 +74,6 @@ impl Pipeline {
 pub fn prepare(pipeline: &mut Pipeline) -> Result<(), Error> {
     pipeline.run("front", |_| ())?;
     pipeline.run("fold", simplify::fold)?;
+    check::check(&pipeline.kernel)?;
     pipeline.run("simplify", simplify)
 }
