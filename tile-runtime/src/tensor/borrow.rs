@@ -46,7 +46,7 @@ impl Device {
     ) -> Result<View<'a, T>, Error> {
         let layout = Layout::strided(shape.as_ref(), strides.as_ref(), T::DTYPE)?;
         // SAFETY: the caller vouches for the memory.
-        unsafe { self.borrow(first.cast_mut(), layout, None) }
+        unsafe { self.borrow(first.cast_mut(), layout, None, ()) }
     }
 
     /// As [`Device::view_raw`], for kernels to write to. Strides that may give two indices one
@@ -63,7 +63,7 @@ impl Device {
         let layout = Layout::strided(shape.as_ref(), strides.as_ref(), T::DTYPE)?;
         layout.check_distinct()?;
         // SAFETY: the caller vouches for the memory.
-        unsafe { self.borrow(first, layout, None) }
+        unsafe { self.borrow(first, layout, None, ()) }
     }
 
     /// # Safety
@@ -77,19 +77,20 @@ impl Device {
             return Err(self.cannot("view host memory; copy it with `upload`"));
         }
         // SAFETY: host memory is this device's memory.
-        unsafe { self.borrow(first, layout, None) }
+        unsafe { self.borrow(first, layout, None, ()) }
     }
 
     /// `home` is the stream on which the owner of GPU memory uses it, before and after.
     ///
     /// # Safety
     /// As for [`Tensor::new`], for `'a`.
-    unsafe fn borrow<'a, T: Element, const MUTABLE: bool>(
+    unsafe fn borrow<'a, T: Element, const MUTABLE: bool, Guard>(
         &self,
         first: *mut T,
         layout: Layout,
         home: Option<&Stream>,
-    ) -> Result<View<'a, T, MUTABLE>, Error> {
+        guard: Guard,
+    ) -> Result<View<'a, T, MUTABLE, Guard>, Error> {
         if layout.len() > 0 && (first.is_null() || !first.is_aligned()) {
             let reason = format!("{first:p} is null or not aligned for {}", T::DTYPE);
             return Err(Error::layout(reason));
@@ -99,9 +100,8 @@ impl Device {
             None => Memory::BorrowedHost,
         };
         // SAFETY: the caller's promise.
-        Ok(View::of(unsafe {
-            Tensor::new(self, first, layout, memory)
-        }))
+        let tensor = unsafe { Tensor::new(self, first, layout, memory) };
+        Ok(View::of(tensor, guard))
     }
 }
 
@@ -140,7 +140,7 @@ impl Device {
 mod cuda {
     use std::ptr::without_provenance_mut;
 
-    use cudarc::driver::{CudaStream, DevicePtr, DevicePtrMut};
+    use cudarc::driver::{CudaStream, DevicePtr, DevicePtrMut, SyncOnDrop};
 
     use super::*;
 
@@ -154,7 +154,7 @@ mod cuda {
             &'a self,
             slice: &'a impl DevicePtr<T>,
             shape: impl AsRef<[usize]>,
-        ) -> Result<View<'a, T>, Error> {
+        ) -> Result<View<'a, T, false, SyncOnDrop<'a>>, Error> {
             let layout = filled_by::<T>(shape.as_ref(), slice.len())?;
             let lent = slice.device_ptr(self.beside(slice.stream())?);
             // SAFETY: the view keeps the slice borrowed, and only reads.
@@ -166,7 +166,7 @@ mod cuda {
             &'a self,
             slice: &'a mut impl DevicePtrMut<T>,
             shape: impl AsRef<[usize]>,
-        ) -> Result<ViewMut<'a, T>, Error> {
+        ) -> Result<ViewMut<'a, T, SyncOnDrop<'a>>, Error> {
             let layout = filled_by::<T>(shape.as_ref(), slice.len())?;
             let stream = self.beside(slice.stream())?;
             // SAFETY: the view keeps the slice borrowed mutably.
@@ -191,14 +191,12 @@ mod cuda {
         /// As for [`Tensor::new`], for `'a`, with this stream ordered after the memory's last use.
         unsafe fn borrow_cudarc<'a, T: Element, const MUTABLE: bool>(
             &self,
-            (address, guard): (u64, impl Send + Sync + 'a),
+            (address, guard): (u64, SyncOnDrop<'a>),
             layout: Layout,
-        ) -> Result<View<'a, T, MUTABLE>, Error> {
+        ) -> Result<View<'a, T, MUTABLE, SyncOnDrop<'a>>, Error> {
             let first = without_provenance_mut(address as usize);
             // SAFETY: the caller's promise.
-            let mut view = unsafe { self.device().borrow(first, layout, Some(self))? };
-            view.guard = Some(Box::new(guard));
-            Ok(view)
+            unsafe { self.device().borrow(first, layout, Some(self), guard) }
         }
     }
 }

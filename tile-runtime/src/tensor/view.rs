@@ -18,10 +18,11 @@ use crate::{Element, Error};
 /// assert_eq!(view.slice(1, 1..)?.t().to_vec()?, [2, 5, 3, 6]);
 /// # Ok::<(), tile_runtime::Error>(())
 /// ```
-pub struct View<'a, T, const MUTABLE: bool = false> {
+pub struct View<'a, T, const MUTABLE: bool = false, Guard = ()> {
     tensor: Tensor<T>,
-    /// Tells the memory's owner that it is no longer in use. It is dropped after the tensor.
-    pub(super) guard: Option<Box<dyn Guard + 'a>>,
+    /// Dropped after the tensor, to tell the memory's owner. Without one, the borrow ends at the
+    /// view's last use and not at its drop.
+    _guard: Guard,
     borrow: PhantomData<&'a [T]>,
 }
 
@@ -37,11 +38,7 @@ pub struct View<'a, T, const MUTABLE: bool = false> {
 /// let mut view = device.view_mut(&mut data, [4]).unwrap();
 /// std::mem::swap(&mut kept, &mut *view);
 /// ```
-pub type ViewMut<'a, T> = View<'a, T, true>;
-
-pub(super) trait Guard: Send + Sync {}
-
-impl<G: Send + Sync> Guard for G {}
+pub type ViewMut<'a, T, Guard = ()> = View<'a, T, true, Guard>;
 
 impl<T: Element> Tensor<T> {
     /// A view of all of it, to narrow or rearrange.
@@ -65,15 +62,16 @@ impl<T: Element> Tensor<T> {
         };
         let first = self.raw.first.cast();
         // SAFETY: these are the tensor's own elements, which the view borrows.
-        View::of(unsafe { Tensor::new(self.device(), first, self.raw.layout, memory) })
+        let tensor = unsafe { Tensor::new(self.device(), first, self.raw.layout, memory) };
+        View::of(tensor, ())
     }
 }
 
-impl<T: Element, const MUTABLE: bool> View<'_, T, MUTABLE> {
-    pub(super) fn of(tensor: Tensor<T>) -> Self {
+impl<T: Element, const MUTABLE: bool, Guard> View<'_, T, MUTABLE, Guard> {
+    pub(super) fn of(tensor: Tensor<T>, guard: Guard) -> Self {
         Self {
             tensor,
-            guard: None,
+            _guard: guard,
             borrow: PhantomData,
         }
     }
@@ -209,7 +207,7 @@ impl<T: Element, const MUTABLE: bool> View<'_, T, MUTABLE> {
     }
 }
 
-impl<T: Element> View<'_, T> {
+impl<T: Element, Guard> View<'_, T, false, Guard> {
     /// Repeats the elements to fill `shape`, along new first axes and along axes of length 1.
     pub fn broadcast(self, shape: impl AsRef<[usize]>) -> Result<Self, Error> {
         let (from, to) = (self.shape(), shape.as_ref());
@@ -225,7 +223,7 @@ impl<T: Element> View<'_, T> {
     }
 }
 
-impl<T: Element> ViewMut<'_, T> {
+impl<T: Element, Guard> ViewMut<'_, T, Guard> {
     /// A mutable view of all of it, which leaves this one for later.
     pub fn view_mut(&mut self) -> ViewMut<'_, T> {
         self.tensor.view_mut()
@@ -237,7 +235,7 @@ impl<T: Element> ViewMut<'_, T> {
     }
 }
 
-impl<T, const MUTABLE: bool> Deref for View<'_, T, MUTABLE> {
+impl<T, const MUTABLE: bool, Guard> Deref for View<'_, T, MUTABLE, Guard> {
     type Target = Tensor<T>;
 
     fn deref(&self) -> &Tensor<T> {
@@ -245,15 +243,15 @@ impl<T, const MUTABLE: bool> Deref for View<'_, T, MUTABLE> {
     }
 }
 
-impl<T: Element> Output<T> for ViewMut<'_, T> {}
+impl<T: Element, Guard> Output<T> for ViewMut<'_, T, Guard> {}
 
-impl<T: Element> Sealed<T> for ViewMut<'_, T> {
+impl<T: Element, Guard> Sealed<T> for ViewMut<'_, T, Guard> {
     unsafe fn tensor_mut(&mut self) -> &mut Tensor<T> {
         &mut self.tensor
     }
 }
 
-impl<T: Element, const MUTABLE: bool> fmt::Debug for View<'_, T, MUTABLE> {
+impl<T: Element, const MUTABLE: bool, Guard> fmt::Debug for View<'_, T, MUTABLE, Guard> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.tensor.fmt(f)
     }
