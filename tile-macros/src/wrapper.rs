@@ -166,7 +166,10 @@ fn parameter(Param { name, ty, .. }: &Param, runtime: &Ident) -> (TokenStream, T
                 quote!(output),
             )
         }
-        Type::Reference(_) => (ty.to_token_stream(), quote!(input)),
+        Type::Reference(reference) => {
+            let input = element(&reference.elem).map(|e| quote!(&impl ::#runtime::Input<#e>));
+            (input.unwrap_or_else(|| ty.to_token_stream()), quote!(input))
+        }
         _ => (ty.to_token_stream(), quote!(scalar)),
     };
     (

@@ -51,6 +51,7 @@
 //!                         shared_bytes: 49152,
 //!                         binary: tile::part(&BLOB, 64, 20480),
 //!                         text: tile::part(&BLOB, 20544, 31007),
+//!                         tensor_maps: &[],
 //!                     }),
 //!                 }, ..],
 //!             }, ..],
@@ -59,8 +60,8 @@
 //! };
 //!
 //! pub fn matmul<T: Float>(
-//!     a: &Tensor<T>,
-//!     b: &Tensor<T>,
+//!     a: &impl ::tile_runtime::Input<T>,
+//!     b: &impl ::tile_runtime::Input<T>,
 //!     c: &mut impl ::tile_runtime::Output<T>,
 //! ) -> Result<(), ::tile_runtime::Error> {
 //!     let args = &mut [tile::Arg::input(a), tile::Arg::input(b), tile::Arg::output(c)];
@@ -273,6 +274,21 @@ pub struct GpuCode {
     /// The PTX, or for AMD the optimised LLVM IR. Only the simulator reads that, so it may be empty
     /// unless [`SIM`] is true.
     pub text: &'static [u8],
+    /// The parameters that follow the slots.
+    pub tensor_maps: &'static [TensorMap],
+}
+
+/// A parameter of 128 bytes, made at launch, through which a kernel copies boxes of one tensor.
+#[derive(Debug)]
+pub struct TensorMap {
+    /// The slot of the tensor's address.
+    pub slot: usize,
+    /// The size of an element: 1, 2, 4 or 8.
+    pub element_bytes: u32,
+    /// The box's length along each axis of the tensor, outermost first.
+    pub shape: &'static [u32],
+    /// The width of the swizzle in shared memory: 32, 64 or 128, or 0 for none.
+    pub swizzle_bytes: u32,
 }
 
 /// Whether the simulator is compiled in.

@@ -12,7 +12,7 @@ pub use tile_sim::{Events, FaultKind};
 
 use crate::descriptor::{GpuCode, Site};
 use crate::device::Backend;
-use crate::gpu::{Outcome, check_portable, in_pieces};
+use crate::gpu::{Outcome, check_portable, encode_maps, in_pieces};
 use crate::launch::Job;
 use crate::{Device, Error, settings};
 
@@ -91,6 +91,9 @@ impl Simulator {
             }
             Err(reason) => return Ok(Outcome::Unfit(reason.clone())),
         };
+        if let Err(reason) = encode_maps(job.code.tensor_maps, job.slots, |_| None::<()>) {
+            return Ok(Outcome::Unfit(reason));
+        }
         let regions = job.tensors().map(|(tensor, writes)| {
             let (lowest, bytes) = tensor.span();
             // SAFETY: the launch borrows each tensor, mutably if it may write it, and a kernel

@@ -286,6 +286,7 @@ impl Writer<'_> {
                 shared_bytes: #shared,
                 binary: #binary,
                 text: if tile::SIM { #simulated } else { #ptx },
+                tensor_maps: &[],
             })
         }
     }

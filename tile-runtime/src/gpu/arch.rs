@@ -130,6 +130,7 @@ mod tests {
             threads: 128,
             shared_bytes: 0,
             binary: &[],
+            tensor_maps: &[],
             text,
         };
         let specific = code(b"// a\n.version 8.4\n.target sm_90a, debug\n");

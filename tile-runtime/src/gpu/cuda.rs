@@ -8,6 +8,7 @@ use std::sync::OnceLock;
 use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 
 use super::driver::{Driver, Handle, Launch, Properties, load_library, text_in};
+use super::tensor_map::{EncodedMap, TiledTensor};
 use crate::Error;
 
 /// Every symbol that is called below. `cudarc` panics if one is missing, so they are probed first.
@@ -48,7 +49,25 @@ const DEFAULT_SHARED_BYTES: u32 = 48 << 10;
 
 type ElapsedTime = unsafe extern "C" fn(*mut f32, sys::CUevent, sys::CUevent) -> CUresult;
 
+/// `cuTensorMapEncodeTiled`, with its enums as numbers.
+type EncodeTiled = unsafe extern "C" fn(
+    map: *mut EncodedMap,
+    data_type: u32,
+    rank: u32,
+    address: *mut c_void,
+    shape: *const u64,
+    strides: *const u64,
+    box_shape: *const u32,
+    element_strides: *const u32,
+    interleave: u32,
+    swizzle: u32,
+    l2_promotion: u32,
+    fill: u32,
+) -> CUresult;
+
 struct Library {
+    /// Drivers before CUDA 12 lack this, and so does `cudarc` when it is built for one.
+    encode_tiled: Option<EncodeTiled>,
     /// Which name `cudarc` has for this depends on the CUDA version that it is built for, not on
     /// the driver at hand.
     elapsed_time: ElapsedTime,
@@ -72,7 +91,12 @@ fn library(device: &str) -> Result<&'static Library, Error> {
         };
         SYMBOLS.iter().try_for_each(|name| find(name).map(drop))?;
         let elapsed_time = find("cuEventElapsedTime_v2").or_else(|_| find("cuEventElapsedTime"))?;
+        // SAFETY: this is the function's type.
+        let encode_tiled = unsafe { library.get("cuTensorMapEncodeTiled") }
+            .ok()
+            .map(|symbol| *symbol);
         Ok(Library {
+            encode_tiled,
             elapsed_time,
             _library: library,
         })
@@ -276,6 +300,41 @@ impl Driver for Cuda {
             call!(in self, cuFuncSetAttribute(function, limit, shared_bytes as i32))?;
         }
         Ok(Handle::of(function))
+    }
+
+    fn tensor_map(&self, tensor: &TiledTensor) -> Option<EncodedMap> {
+        const L2_PROMOTION_128B: u32 = 2;
+        let encode = library(&self.name).ok()?.encode_tiled?;
+        // The positions are the values of `CUtensorMapDataType`, for unsigned integers, and of
+        // `CUtensorMapSwizzle`.
+        let data_type = [1, 2, 4, 0, 8]
+            .iter()
+            .position(|&n| n == tensor.element_bytes)?;
+        let swizzle = [0, 32, 64, 128]
+            .iter()
+            .position(|&n| n == tensor.swizzle_bytes)?;
+        let mut map = EncodedMap([0; 16]);
+        let encoded = self.in_context(|| {
+            // SAFETY: each array has the length that the rank implies, and the map is aligned.
+            let result = unsafe {
+                encode(
+                    &mut map,
+                    data_type as u32,
+                    tensor.shape.len() as u32,
+                    tensor.address as *mut c_void,
+                    tensor.shape.as_ptr(),
+                    tensor.strides.as_ptr(),
+                    tensor.box_shape.as_ptr(),
+                    [1; crate::MAX_RANK].as_ptr(),
+                    0,
+                    swizzle as u32,
+                    L2_PROMOTION_128B,
+                    0,
+                )
+            };
+            check(&self.name, "cuTensorMapEncodeTiled", result)
+        });
+        encoded.ok().map(|()| map)
     }
 
     unsafe fn launch(&self, launch: &Launch<'_>) -> Result<(), Error> {

@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, c_void};
 
+use super::tensor_map::{EncodedMap, TiledTensor};
 use crate::Error;
 
 /// A driver's pointer to a context, module, function, stream or event.
@@ -82,6 +83,10 @@ pub(crate) trait Driver: Send + Sync {
         symbol: &CStr,
         shared_bytes: u32,
     ) -> Result<Handle, Error>;
+    /// `None` if the device or its driver cannot make one for this tensor.
+    fn tensor_map(&self, _tensor: &TiledTensor) -> Option<EncodedMap> {
+        None
+    }
     /// The slots must also be valid arguments for the function.
     unsafe fn launch(&self, launch: &Launch<'_>) -> Result<(), Error>;
 
@@ -104,13 +109,15 @@ pub(crate) struct Launch<'a> {
     pub shared_bytes: u32,
     pub stream: Handle,
     pub slots: &'a [u64],
+    pub tensor_maps: &'a [EncodedMap],
 }
 
 impl Launch<'_> {
     /// The address of each parameter, which is how both drivers take them.
     pub fn params(&self) -> Vec<*mut c_void> {
-        let address = |slot: &u64| std::ptr::from_ref(slot).cast_mut().cast();
-        self.slots.iter().map(address).collect()
+        let maps = self.tensor_maps.iter().map(|map| map.0.as_ptr());
+        let params = self.slots.iter().map(std::ptr::from_ref).chain(maps);
+        params.map(|param| param as *mut c_void).collect()
     }
 }
 

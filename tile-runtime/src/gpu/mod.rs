@@ -7,6 +7,7 @@ mod driver;
 #[cfg(feature = "hip")]
 mod hip;
 mod memory;
+mod tensor_map;
 
 use std::collections::HashMap;
 use std::ffi::CString;
@@ -15,6 +16,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 pub(crate) use arch::{check_portable, in_pieces, suitability};
 pub(crate) use driver::{Driver, Handle, Properties};
 pub(crate) use memory::GpuMemory;
+pub(crate) use tensor_map::encode_maps;
 
 use crate::Error;
 use crate::descriptor::GpuCode;
@@ -97,6 +99,11 @@ impl Gpu {
     /// # Safety
     /// The job's slots must be valid arguments for its code.
     pub unsafe fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
+        let encode = |tensor: &_| self.driver.tensor_map(tensor);
+        let tensor_maps = &match encode_maps(job.code.tensor_maps, job.slots, encode) {
+            Ok(maps) => maps,
+            Err(reason) => return Ok(Outcome::Unfit(reason)),
+        };
         let function = match self.function(job.code, job.arch)? {
             Ok(function) => function,
             Err(reason) => return Ok(Outcome::Unfit(reason)),
@@ -121,6 +128,7 @@ impl Gpu {
                 shared_bytes,
                 stream,
                 slots,
+                tensor_maps,
             };
             // SAFETY: the caller's promise; each tensor's memory outlives the work of its users.
             unsafe { self.driver.launch(&launch) }

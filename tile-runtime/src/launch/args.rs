@@ -1,7 +1,7 @@
 //! The arguments of a launch, with their types erased.
 
 use crate::tensor::RawTensor;
-use crate::{DType, Element, Output, Tensor};
+use crate::{DType, Element, Input, Output, Tensor};
 
 /// One argument.
 pub struct Arg<'a>(Value<'a>);
@@ -15,8 +15,8 @@ enum Value<'a> {
 impl<'a> Arg<'a> {
     /// A tensor to read.
     #[inline]
-    pub fn input<T: Element>(tensor: &'a Tensor<T>) -> Self {
-        Self(Value::Input(&tensor.raw))
+    pub fn input<T: Element>(tensor: &'a impl Input<T>) -> Self {
+        Self(Value::Input(&tensor.tensor().raw))
     }
 
     /// A tensor to write.

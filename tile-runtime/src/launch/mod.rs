@@ -218,7 +218,8 @@ impl Call<'_> {
         Err(self.no_image(reasons))
     }
 
-    /// Completes the slots for `config`, and runs the first variant of `image` that they allow.
+    /// Completes the slots for `config`, and runs the first variant of `image` that they and the
+    /// device allow.
     #[inline]
     fn attempt<C: 'static>(
         &self,
@@ -226,7 +227,7 @@ impl Call<'_> {
         image: &'static Image,
         slots: &mut [u64],
         code: impl Fn(&'static Variant) -> Option<&'static C>,
-        run: impl FnOnce(Job<'_, C>) -> Result<Outcome, Error>,
+        run: impl Fn(Job<'_, C>) -> Result<Outcome, Error>,
     ) -> Result<Outcome, Error> {
         let grid @ [x, y, z] = self.grid(config, slots)?;
         if grid.contains(&0) {
@@ -245,25 +246,28 @@ impl Call<'_> {
         let slots = &mut slots[..end + GRID_SLOTS];
         slots[end..].copy_from_slice(&[x, y, z, 0, 0, 0]);
 
-        let mut allowed = image
-            .variants
-            .iter()
-            .filter(|v| Condition::all_hold(v.conditions, slots));
-        let Some((variant, code)) = allowed.find_map(|v| Some((v.name, code(v)?))) else {
-            return Ok(Outcome::Unfit("no variant takes these arguments".into()));
-        };
-        let outcome = run(Job {
-            kernel: self.kernel,
-            config,
-            arch: image.arch,
-            variant,
-            code,
-            device: self.device,
-            args: self.args,
-            log: log_arg.as_ref(),
-            slots,
-            grid,
-        });
+        let mut outcome = Ok(Outcome::Unfit(String::new()));
+        for variant in image.variants {
+            if let Some(code) = code(variant)
+                && Condition::all_hold(variant.conditions, slots)
+            {
+                outcome = run(Job {
+                    kernel: self.kernel,
+                    config,
+                    arch: image.arch,
+                    variant: variant.name,
+                    code,
+                    device: self.device,
+                    args: self.args,
+                    log: log_arg.as_ref(),
+                    slots,
+                    grid,
+                });
+                if !matches!(outcome, Ok(Outcome::Unfit(_))) {
+                    break;
+                }
+            }
+        }
         // What a kernel printed before a fault may explain the fault.
         let printed = log.map_or(Ok(()), |log| log.print(self.kernel.name));
         outcome.and_then(|outcome| printed.map(|()| outcome))

@@ -1,5 +1,6 @@
 //! Arrays in a device's memory.
 
+mod argument;
 mod borrow;
 mod host_buffer;
 mod layout;
@@ -10,6 +11,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+pub use argument::{Input, Output};
 pub(crate) use host_buffer::HostBuffer;
 pub(crate) use layout::Layout;
 pub use layout::MAX_RANK;
@@ -25,7 +27,7 @@ use crate::{DType, Device, Element};
 ///
 /// ```compile_fail,E0502
 /// # use tile_runtime::*;
-/// # fn scale(x: &Tensor<f32>, y: &mut impl Output<f32>) {}
+/// # fn scale(x: &impl Input<f32>, y: &mut impl Output<f32>) {}
 /// let mut x = Device::open("cpu").unwrap().zeros::<f32>([4, 4]).unwrap();
 /// scale(&x.view().t(), &mut x);
 /// ```
@@ -163,30 +165,5 @@ impl<T: Element> fmt::Debug for Tensor<T> {
             write!(f, " with strides {:?}", self.strides())?;
         }
         write!(f, " on {}", self.device())
-    }
-}
-
-/// What a kernel can write to: a [`Tensor`] or a [`ViewMut`].
-///
-/// A kernel's `&mut Tensor<T>` parameter is `&mut impl Output<T>` to its callers. A view cannot
-/// simply hand out a `&mut Tensor`, as `mem::swap` would then carry its memory past the borrow.
-#[diagnostic::on_unimplemented(
-    message = "a kernel cannot write `{T}` to `{Self}`",
-    note = "pass `&mut` a `Tensor<{T}>` or a `ViewMut<{T}>`"
-)]
-pub trait Output<T>: Sealed<T> {}
-
-#[doc(hidden)]
-pub trait Sealed<T> {
-    /// # Safety
-    /// The tensor must not be moved out of the reference.
-    unsafe fn tensor_mut(&mut self) -> &mut Tensor<T>;
-}
-
-impl<T: Element> Output<T> for Tensor<T> {}
-
-impl<T: Element> Sealed<T> for Tensor<T> {
-    unsafe fn tensor_mut(&mut self) -> &mut Tensor<T> {
-        self
     }
 }

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ops::{Bound, Deref, RangeBounds};
 
 use super::transfer::expect_len;
-use super::{Layout, Memory, Output, Sealed, Tensor};
+use super::{Layout, Memory, Output, Tensor};
 use crate::{Element, Error};
 
 /// A tensor that borrows its memory, with any strides. It dereferences to [`Tensor`], so kernels
@@ -243,9 +243,7 @@ impl<T, const MUTABLE: bool, Guard> Deref for View<'_, T, MUTABLE, Guard> {
     }
 }
 
-impl<T: Element, Guard> Output<T> for ViewMut<'_, T, Guard> {}
-
-impl<T: Element, Guard> Sealed<T> for ViewMut<'_, T, Guard> {
+impl<T: Element, Guard> Output<T> for ViewMut<'_, T, Guard> {
     unsafe fn tensor_mut(&mut self) -> &mut Tensor<T> {
         &mut self.tensor
     }

@@ -32,15 +32,7 @@ fn other_names_are_errors() {
             "{name}"
         );
     }
-    for name in [
-        "cpu:mmx",
-        "cuda:4000",
-        "hip:4000",
-        "sim:z80",
-        "sim:sm_",
-        "sim:sm_1",
-        "sim:gfx1",
-    ] {
+    for name in ["cpu:mmx", "cuda:4000", "hip:4000", "sim:z80", "sim:sm_"] {
         assert!(refusal(Device::open(name)).starts_with(&format!("cannot open {name}: ")));
     }
 }

@@ -6,7 +6,7 @@ use std::cell::Cell;
 
 use tile_runtime::__private::*;
 use tile_runtime::lang::*;
-use tile_runtime::{DType, Error, Output};
+use tile_runtime::{DType, Error, Input, Output};
 
 use crate::{open, refusal};
 
@@ -160,7 +160,7 @@ static MARK: Kernel = Kernel {
     ],
 };
 
-fn mark<T: Element>(x: &Tensor<T>, y: &mut impl Output<u32>, limit: u32) -> Result<(), Error> {
+fn mark<T: Element>(x: &impl Input<T>, y: &mut impl Output<u32>, limit: u32) -> Result<(), Error> {
     let args = &mut [Arg::input(x), Arg::output(y), Arg::scalar(limit)];
     // SAFETY: the descriptor above is true.
     unsafe { launch(&MARK, &[T::DTYPE], args) }

@@ -1,0 +1,95 @@
+//! Descriptions of tensors for NVIDIA's tensor memory accelerator.
+
+use crate::descriptor::TensorMap;
+
+/// A tensor map as a kernel takes it. Only its maker knows what the bytes mean.
+#[derive(Clone, Copy)]
+#[repr(C, align(128))]
+pub(crate) struct EncodedMap(pub [u64; 16]);
+
+/// What a tensor map is made from, with the innermost axis first.
+#[derive(Debug, PartialEq)]
+pub(crate) struct TiledTensor {
+    pub address: u64,
+    pub element_bytes: u32,
+    pub shape: Vec<u64>,
+    /// In bytes, for each axis but the innermost.
+    pub strides: Vec<u64>,
+    pub box_shape: Vec<u32>,
+    pub swizzle_bytes: u32,
+}
+
+impl TiledTensor {
+    /// The tensor in `slots`, if a map can describe it. The driver's interface asks for rows that
+    /// are dense, aligned to 16 bytes, and laid out in order without overlap.
+    pub fn of(map: &TensorMap, slots: &[u64]) -> Option<Self> {
+        let (rank, address) = (map.shape.len(), slots[map.slot]);
+        let (shape, strides) = slots[map.slot + 1..][..2 * rank].split_at(rank);
+        let shape: Vec<_> = shape.iter().rev().copied().collect();
+        let in_bytes = |stride: &u64| stride.checked_mul(map.element_bytes.into());
+        let strides: Vec<_> = strides.iter().rev().map(in_bytes).collect::<Option<_>>()?;
+        let outer_fits = |axis: usize| {
+            let inner = strides[axis - 1].saturating_mul(shape[axis - 1]);
+            (inner..1 << 40).contains(&strides[axis]) && strides[axis].is_multiple_of(16)
+        };
+        let fits = address.is_multiple_of(16)
+            && shape.iter().all(|len| (1..=1 << 32).contains(len))
+            && *strides.first()? == u64::from(map.element_bytes)
+            && (1..rank).all(outer_fits);
+        fits.then(|| Self {
+            address,
+            element_bytes: map.element_bytes,
+            shape,
+            strides: strides[1..].to_vec(),
+            box_shape: map.shape.iter().rev().copied().collect(),
+            swizzle_bytes: map.swizzle_bytes,
+        })
+    }
+}
+
+/// A variant's maps, or why it cannot run on these arguments.
+pub(crate) fn encode_maps<M>(
+    maps: &[TensorMap],
+    slots: &[u64],
+    encode: impl Fn(&TiledTensor) -> Option<M>,
+) -> Result<Vec<M>, String> {
+    let encoded = maps.iter().map(|map| encode(&TiledTensor::of(map, slots)?));
+    let encoded: Option<_> = encoded.collect();
+    encoded.ok_or_else(|| "no tensor map describes one of the arguments".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_dense_aligned_rows_in_order_are_described() {
+        let map = TensorMap {
+            slot: 1,
+            element_bytes: 2,
+            shape: &[128, 32],
+            swizzle_bytes: 64,
+        };
+        let tiled = |[address, rows, columns, outer, inner]: [i64; 5]| {
+            TiledTensor::of(
+                &map,
+                &[9, address, rows, columns, outer, inner].map(|slot| slot as u64),
+            )
+        };
+        let found = tiled([256, 5, 70, 72, 1]).unwrap();
+        assert_eq!(
+            (found.shape, found.strides, found.box_shape),
+            (vec![70, 5], vec![144], vec![32, 128])
+        );
+        for unfit in [
+            [258, 5, 70, 72, 1],
+            [256, 0, 70, 72, 1],
+            [256, 5, 70, 70, 1],
+            [256, 5, 70, 144, 2],
+            [256, 5, 70, -72, 1],
+            [256, 5, 70, 0, 1],
+        ] {
+            assert_eq!(tiled(unfit), None, "{unfit:?}");
+        }
+    }
+}
