@@ -79,7 +79,7 @@ impl Declaration {
     }
 
     /// The config for `cpu` or a GPU architecture. Each value comes from the most specific
-    /// `config(..)` that sets it.
+    /// `config(..)` that sets it. Any other `arch` gets only those that name none.
     pub fn config(&self, arch: &str) -> Result<Config, Error> {
         let header = self.header()?;
         let value = |name: &str| {

@@ -15,7 +15,7 @@ pub const DEPTH: usize = 1024;
 /// Helpers or constants that use one another.
 pub const CALL_DEPTH: usize = 64;
 /// Operations after inlining helpers, unrolling loops over arrays and computing constants.
-pub const STEPS: usize = 1_000_000;
+pub const STEPS: usize = 500_000;
 /// Numbers in one array or tuple.
 pub const ARRAY_ELEMENTS: usize = 1024;
 /// Axes of a tensor, a tile or a `parallel` loop.

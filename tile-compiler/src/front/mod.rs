@@ -3,18 +3,22 @@
 //! `load` finds a crate's items without parsing their bodies. For one kernel, `check` then infers
 //! types as rustc does and leaves a typed tree, and `lower` runs that tree on symbols: it folds
 //! constants, inlines helpers, and writes what is left as IR.
-#![allow(dead_code)]
 
+mod builtins;
 mod cfg;
+mod check;
 mod config;
 mod constants;
 mod declaration;
 mod items;
 mod limits;
 mod load;
+mod lower;
 mod names;
 mod session;
 mod source;
+mod tree;
+mod types;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -25,8 +29,8 @@ pub use config::{Config, ConstValue, arch_named};
 pub use declaration::Declaration;
 pub use source::suggestion;
 
+use crate::Error;
 use crate::ir::{DType, Kernel};
-use crate::{Error, ErrorKind};
 use names::{Glob, Names, ROOT};
 use session::Session;
 use source::Origin;
@@ -97,12 +101,18 @@ impl Crate {
         config: &Config,
     ) -> Result<Kernel, Error> {
         kernel.admit(types, config)?;
-        let message = "the front end cannot lower kernel bodies yet";
-        Err(Error::new(
-            ErrorKind::Unsupported,
-            &kernel.location,
-            message,
-        ))
+        let lowered = on_large_stack(|| {
+            let mut session = Session::new(self);
+            let name = self.names.item(kernel.item).spot;
+            session.open(kernel.item, name)?;
+            let checked = check::kernel(&mut session, kernel.item, types, config)?;
+            lower::kernel(&mut session, &checked, name)
+        });
+        Ok(Kernel {
+            name: kernel.name.clone(),
+            threads: config.threads,
+            ..lowered.map_err(|fault| fault.error(&self.files))?
+        })
     }
 }
 

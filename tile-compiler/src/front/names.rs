@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::builtins::Function;
 use super::limits;
 use super::source::{Snippet, Spot};
 
@@ -93,8 +94,6 @@ const PRIMITIVES: &str =
     "bool char str i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize f32 f64";
 const LANG_TYPES: &str = "Tensor Tile f16 bf16 f8e4m3 f8e5m2 e8m0 f4x2 i4x2 i2x4 Element Number \
     Float Int";
-pub const LANG_FUNCTIONS: &str = "grid parallel pipelined shared fragment copy fill gemm gemm_tf32 \
-    reduce_sum reduce_max reduce_min cumsum atomic_add atomic_min atomic_max unravel ravel";
 
 /// Whether `name` is one of the words of `list`.
 pub fn listed(list: &str, name: &str) -> bool {
@@ -332,6 +331,16 @@ impl<'a> Names<'a> {
         })
     }
 
+    /// Whether `scope` itself, leaving aside those around it, has something of this name.
+    pub fn declares(&self, scope: ScopeId, name: &str, namespace: Namespace) -> bool {
+        let found = self.member(
+            scope,
+            None,
+            &mut Search::new(name, namespace, &mut Vec::new()),
+        );
+        found.is_some()
+    }
+
     /// The arguments of the attribute `#[kernel]` or `#[device]`, if the item has it.
     pub fn marker(&self, item: ItemId, name: &str) -> Option<&Snippet> {
         let item = self.item(item);
@@ -374,12 +383,18 @@ fn child(path: &str, name: &str) -> String {
     }
 }
 
+/// Whether `use tile_runtime::lang::*` brings in `name`.
+pub fn known_to_lang(name: &str, namespace: Namespace) -> bool {
+    exports("lang", name, namespace)
+}
+
 /// Whether a glob import of another crate's module is known to bring in `name`.
 fn exports(module: &str, name: &str, namespace: Namespace) -> bool {
     match (module, namespace) {
-        ("lang", Namespace::Type) => name == "lang" || listed(LANG_TYPES, name),
-        ("lang", Namespace::Value) => listed(LANG_FUNCTIONS, name),
+        ("lang", Namespace::Type) => listed("lang operands", name) || listed(LANG_TYPES, name),
+        ("lang", Namespace::Value) => Function::named(name).is_some(),
         ("lang", Namespace::Macro) => listed("kernel device", name),
+        ("lang::operands", Namespace::Type) => listed("Window WindowMut Transposed", name),
         ("half", Namespace::Type) => listed("f16 bf16", name),
         ("std::cmp", Namespace::Value) => listed("min max", name),
         ("std::mem", Namespace::Value) => listed("swap size_of", name),

@@ -1,0 +1,172 @@
+//! A kernel's parameters and shapes.
+
+use syn::parse::Parser;
+use syn::punctuated::Punctuated;
+
+use super::{Checker, function_of};
+use crate::front::cfg::arguments_of;
+use crate::front::names::ItemId;
+use crate::front::session::Session;
+use crate::front::source::{Result, Spot, name_of};
+use crate::front::tree::{Body, Expr, Pattern};
+use crate::front::types::{Kind, Maker, Ty};
+use crate::front::{Config, limits};
+use crate::ir::DType;
+
+pub struct CheckedKernel {
+    /// It has one pattern for each parameter.
+    pub body: Body,
+    pub parameters: Vec<Parameter>,
+}
+
+pub struct Parameter {
+    pub name: String,
+    pub spot: Spot,
+    pub dtype: DType,
+    /// Whether it is mutable and what its shape is, if it is a tensor.
+    pub tensor: Option<(bool, Vec<(Dimension, String)>)>,
+}
+
+/// One entry of a `#[shape(..)]`.
+pub enum Dimension {
+    Binds(Pattern),
+    Equals(Expr),
+}
+
+pub fn kernel(
+    session: &mut Session,
+    item: ItemId,
+    types: &[DType],
+    config: &Config,
+) -> Result<CheckedKernel> {
+    let syntax = session.syntax(item)?;
+    let function = function_of(&syntax, session.names.item(item).spot)?;
+    let mut checker = Checker::of_item(session, item);
+    checker.bind_generics(&function.sig.generics, &[])?;
+    let mut types = types.iter().map(|&dtype| Kind::Scalar {
+        dtype,
+        generic: true,
+    });
+    let mut constants = config
+        .constants
+        .iter()
+        .map(|(_, c)| Kind::Constant(c.number()));
+    for generic in &mut checker.generics {
+        let kind = match generic.of_type {
+            Some(_) => constants.next(),
+            None => types.next(),
+        };
+        generic.argument = kind.map_or(generic.argument, |kind| checker.session.types.add(kind));
+    }
+    let (result, unit) = (checker.result(&function.sig)?, checker.session.types.unit());
+    if !checker.session.types.unify(result, unit) {
+        let fault = checker
+            .whole(&function.sig.output)
+            .unsupported("a kernel returns nothing");
+        return Err(fault.remedy("write its results to a `&mut Tensor`"));
+    }
+    checker.returns = Some(unit);
+
+    let (mut patterns, mut parameters, mut shapes) = (Vec::new(), Vec::new(), Vec::new());
+    for (syntax, ty) in checker.parameters(&function.sig)? {
+        let (parameter, shape) = checker.parameter(syntax, ty)?;
+        patterns.push(checker.pattern(&syntax.pat, ty)?);
+        parameters.push(parameter);
+        shapes.push(shape);
+    }
+    // All new names are bound first, so that an expression may use one from further on.
+    let bound: Vec<_> = shapes
+        .iter()
+        .flatten()
+        .map(|e| checker.new_name(e))
+        .collect();
+    let mut bound = bound.into_iter();
+    for (parameter, shape) in parameters.iter_mut().zip(&shapes) {
+        let Some((_, dimensions)) = &mut parameter.tensor else {
+            continue;
+        };
+        for (entry, pattern) in shape.iter().zip(&mut bound) {
+            let length = checker.session.types.scalar(DType::Usize);
+            let dimension = match pattern {
+                Some(pattern) => Dimension::Binds(pattern),
+                None => Dimension::Equals(checker.expect(entry, length)?),
+            };
+            dimensions.push((dimension, super::macros::text_of(entry)));
+        }
+    }
+    let value = checker.block(&function.block)?;
+    let body = checker.finish(patterns, value);
+    Ok(CheckedKernel { body, parameters })
+}
+
+impl Checker<'_, '_> {
+    /// A parameter, and the entries of its shape, which are not checked yet.
+    fn parameter(&mut self, syntax: &syn::PatType, ty: Ty) -> Result<(Parameter, Vec<syn::Expr>)> {
+        let spot = self.whole(&syntax.pat);
+        let name = match &*syntax.pat {
+            syn::Pat::Ident(name) if name.by_ref.is_none() => name_of(&name.ident),
+            _ => return Err(spot.unsupported("each parameter of a kernel needs a plain name")),
+        };
+        let types = &self.session.types;
+        let element = types.parts(ty, &[Maker::Tensor]).map(|parts| parts[0]);
+        let mutable = match &*syntax.ty {
+            syn::Type::Reference(borrow) => Some(borrow.mutability.is_some()),
+            _ => None,
+        };
+        let dtype = types.dtype(element.unwrap_or(ty));
+        let Some(dtype) = dtype.filter(|_| element.is_some() == mutable.is_some()) else {
+            let message = "a kernel takes `&Tensor<T>`, `&mut Tensor<T>`, and numbers by value";
+            return Err(self.whole(&syntax.ty).unsupported(message));
+        };
+        let attributes = self
+            .session
+            .cfg(self.scope)
+            .apply(&syntax.attrs)
+            .unwrap_or_default();
+        let mut shapes = attributes.iter().filter_map(|a| arguments_of(a, "shape"));
+        let shape = match (shapes.next(), shapes.next(), mutable) {
+            (None, _, None) => Vec::new(),
+            (Some(shape), None, Some(_)) => {
+                let entries =
+                    Punctuated::<syn::Expr, syn::Token![,]>::parse_terminated.parse2(shape);
+                Vec::from_iter(entries.map_err(|error| self.origin.syntax(error))?)
+            }
+            (_, _, None) => {
+                return Err(spot.mistake(format!("`{name}` is not a tensor, so it has no shape")));
+            }
+            _ => {
+                return Err(spot
+                    .mistake(format!("the tensor `{name}` needs one `#[shape(..)]`"))
+                    .remedy(format!(
+                        "name its lengths, as in `#[shape(rows, columns)] {name}`"
+                    )));
+            }
+        };
+        if shape.len() > limits::RANK {
+            let (rank, most) = (shape.len(), limits::RANK);
+            return Err(spot.limit(format!("`{name}` has {rank} axes, and the limit is {most}")));
+        }
+        let parameter = Parameter {
+            name,
+            spot,
+            dtype,
+            tensor: mutable.map(|mutable| (mutable, Vec::new())),
+        };
+        Ok((parameter, shape))
+    }
+
+    /// Declares the name that a shape's entry introduces, if it does.
+    fn new_name(&mut self, entry: &syn::Expr) -> Option<Pattern> {
+        let name = match entry {
+            syn::Expr::Infer(_) => return Some(Pattern::Any),
+            syn::Expr::Path(path) => name_of(path.path.get_ident()?),
+            _ => return None,
+        };
+        let generic = self.generics.iter().any(|generic| generic.name == name);
+        if generic || self.local(&name).is_some() || self.names_constant(&name) {
+            return None;
+        }
+        let length = self.session.types.scalar(DType::Usize);
+        Some(Pattern::bind(self.declare(name, length)))
+    }
+}

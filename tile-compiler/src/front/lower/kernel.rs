@@ -1,0 +1,219 @@
+//! A whole kernel: its parameters, what precedes its grid loop, and that loop.
+
+use super::branches::Reach;
+use super::host::Host;
+use super::value::{Scalar, Slot, Tag, Val};
+use super::{Flow, Lowerer, Phase, Stop};
+use crate::front::check::{CheckedKernel, Dimension};
+use crate::front::limits;
+use crate::front::session::Session;
+use crate::front::source::{Fault, Result, Spot};
+use crate::front::tree::{Expr, Node, RETURN};
+use crate::ir::{self, Block, Extent, Kernel, Memory, Param, Site, Stmt, Tensor, Type};
+
+/// The IR of a kernel whose name stands at `name`. The caller fills in its name and threads.
+pub fn kernel(session: &mut Session, checked: &CheckedKernel, name: Spot) -> Result<Kernel> {
+    let mut lowerer = Lowerer::new(session, &checked.body);
+    lowerer.spot = name;
+    lowerer.site(name);
+    match lowerer.launch(checked, name) {
+        Ok(()) => Ok(lowerer.kernel),
+        Err(Stop::Failed(fault)) => Err(fault),
+        Err(Stop::Diverged) => Err(name.mistake("this kernel never reaches its `grid` loop")),
+    }
+}
+
+fn outline(spot: Spot, message: &str) -> Fault {
+    spot.unsupported(message)
+        .remedy("a kernel is some `let`s and then one `for [..] in grid([..])`")
+}
+
+impl Lowerer<'_, '_> {
+    fn launch(&mut self, checked: &CheckedKernel, name: Spot) -> Flow<()> {
+        let shapes = self.parameters(checked)?;
+        let mut statements = match &checked.body.value.node {
+            Node::Block(statements) => &statements[..],
+            _ => &[],
+        };
+        while let [before @ .., last] = statements
+            && matches!(&last.node, Node::List(unit) if unit.is_empty())
+        {
+            statements = before;
+        }
+        let [
+            before @ ..,
+            Expr {
+                node: Node::For(pattern, items, repeat),
+                ..
+            },
+        ] = statements
+        else {
+            let has_loop = statements.iter().any(|s| matches!(s.node, Node::For(..)));
+            return Err(match statements.last().filter(|_| has_loop) {
+                Some(last) => outline(last.spot, "nothing may follow the `grid` loop"),
+                None => outline(name, "this kernel does not end with a `grid` loop"),
+            }
+            .into());
+        };
+        let grid = self.prelude(before, items)?;
+        let mut extents = grid
+            .as_ref()
+            .map_or(vec![Scalar::index(0)], |grid| grid[1..].to_vec());
+        self.kernel.grid = self.values(&extents);
+        let prelude = std::mem::take(&mut self.stmts);
+        if let Some(grid) = grid {
+            let any_block = extents.iter().map(|&extent| (Scalar::index(0), extent));
+            let arm = self.arm(Reach::Below(any_block.collect()), items.spot, |this| {
+                extents = this.block_position(&extents, grid[0]);
+                this.independently(Phase::Block, pattern, &extents, repeat, items.spot)
+            })?;
+            self.kernel.body = Block::new(arm.stmts);
+        }
+        self.split_host(prelude, &shapes, items.spot)?;
+        for tile in self.kernel.tiles.ids() {
+            if self.kernel.tiles[tile].name.is_empty() {
+                self.kernel.tiles[tile].name = "tile".into();
+            }
+        }
+        Ok(self.check_nesting()?)
+    }
+
+    /// Binds the parameters and the names in their shapes. It gives where each dimension is written.
+    fn parameters(&mut self, checked: &CheckedKernel) -> Flow<Vec<Spot>> {
+        let mut entries = Vec::new();
+        for (parameter, pattern) in checked.parameters.iter().zip(&checked.body.params) {
+            let (name, dtype, spot) = (parameter.name.clone(), parameter.dtype, parameter.spot);
+            let tensor = parameter.tensor.as_ref().map(|(mutable, shape)| {
+                let tensor = self.kernel.tensors.push(Tensor {
+                    name: name.clone(),
+                    ty: dtype.storage(),
+                    shape: Vec::new(),
+                    mutable: *mutable,
+                });
+                entries.extend(
+                    shape
+                        .iter()
+                        .enumerate()
+                        .map(|(axis, entry)| (tensor, axis, entry, spot)),
+                );
+                self.elements.insert(Memory::Tensor(tensor), dtype);
+                tensor
+            });
+            let value = match tensor {
+                Some(tensor) => Val::just(Tag::Memory(Memory::Tensor(tensor))),
+                None => {
+                    let argument = ir::Expr::Param(self.kernel.params.len());
+                    Scalar::Dynamic(self.define(dtype.storage(), argument)).into()
+                }
+            };
+            self.bind(pattern, &value, spot)?;
+            self.kernel.params.push(Param {
+                name,
+                dtype,
+                tensor,
+            });
+        }
+        for &(tensor, axis, (dimension, text), spot) in &entries {
+            let mut value = ir::Value::default();
+            if let Dimension::Binds(pattern) = dimension {
+                value = self.define(Type::U64, ir::Expr::Dim(tensor, axis));
+                self.bind(pattern, &Scalar::Dynamic(value).into(), spot)?;
+            }
+            let text = text.clone();
+            self.kernel.tensors[tensor]
+                .shape
+                .push(Extent { value, text });
+        }
+        for &(tensor, axis, (dimension, _), _) in &entries {
+            if let Dimension::Equals(length) = dimension {
+                let length = self.scalar(length)?;
+                self.kernel.tensors[tensor].shape[axis].value = self.value(length);
+            }
+        }
+        Ok(entries.iter().map(|&(.., spot)| spot).collect())
+    }
+
+    /// Lowers what precedes the grid loop, and gives the parts of its [`Tag::Grid`]. A `return`
+    /// there empties the grid.
+    fn prelude(&mut self, statements: &[Expr], items: &Expr) -> Flow<Option<Vec<Scalar>>> {
+        let (returned, _) = self.open_target(RETURN);
+        // The blocks use its variables, so none of them ends with this region.
+        let grid = self.region_from(Slot::MAX, items.spot, |this| {
+            this.statements(statements)?;
+            this.spot = items.spot;
+            this.eval(items)
+        })?;
+        self.function.targets.clear();
+        let Some(grid) = grid else { return Ok(None) };
+        if grid.tag() != Some(&Tag::Grid) {
+            return Err(outline(items.spot, "a kernel's last loop must be over `grid`").into());
+        }
+        let mut parts = grid.scalars();
+        parts[1] = self.select(self.flag(returned), Scalar::index(0), parts[1]);
+        Ok(Some(parts))
+    }
+
+    fn split_host(&mut self, prelude: Vec<Stmt>, shapes: &[Spot], grid: Spot) -> Result<()> {
+        let mut host = Host::new(prelude, std::mem::take(&mut self.definitions));
+        let kernel = &mut self.kernel;
+        let remedy = "the host cannot read tensors: pass the number as an argument";
+        let dimensions = kernel
+            .tensors
+            .iter()
+            .flat_map(|(id, t)| (0..t.shape.len()).map(move |axis| (id, axis)));
+        for ((tensor, axis), spot) in dimensions.zip(shapes).collect::<Vec<_>>() {
+            let length = host.value(
+                kernel,
+                kernel.tensors[tensor].shape[axis].value,
+                Site::default(),
+            );
+            let fault = || {
+                spot.unsupported("this shape depends on a tensor's elements")
+                    .remedy(remedy)
+            };
+            kernel.tensors[tensor].shape[axis].value = length.ok_or_else(fault)?;
+        }
+        for axis in 0..kernel.grid.len() {
+            let extent = host.value(kernel, kernel.grid[axis], Site::default());
+            let fault = || {
+                grid.unsupported("the grid's size depends on a tensor's elements")
+                    .remedy(remedy)
+            };
+            kernel.grid[axis] = extent.ok_or_else(fault)?;
+        }
+        for (mut assert, spot) in std::mem::take(&mut self.asserts) {
+            for value in assert.values.iter_mut().chain([&mut assert.holds]) {
+                *value = host.value(kernel, *value, assert.site).ok_or_else(|| {
+                    spot.unsupported("this check depends on an index or on a tensor's elements, which the launch cannot see")
+                        .remedy("check only constants, shapes and scalars; `debug_assert!` checks anything on the `reference` device")
+                })?;
+            }
+            kernel.asserts.push(assert);
+        }
+        host.finish(kernel);
+        Ok(())
+    }
+
+    /// The passes recurse over blocks, on whatever stack their caller has.
+    fn check_nesting(&self) -> Result<()> {
+        let mut pending = vec![(&self.kernel.host, 0), (&self.kernel.body, 0)];
+        while let Some((block, depth)) = pending.pop() {
+            for stmt in &block.stmts {
+                pending.extend(stmt.op.blocks().into_iter().map(|inner| (inner, depth + 1)));
+                if depth > limits::NESTING {
+                    let spot = self.sites.iter().find(|(_, site)| **site == stmt.site);
+                    let most = limits::NESTING;
+                    return Err(spot
+                        .map_or(self.spot, |(spot, _)| *spot)
+                        .limit(format!(
+                            "branches and loops are nested deeper than the limit of {most}"
+                        ))
+                        .remedy(
+                            "each `else if`, `match` arm and early exit adds a level: merge some",
+                        ));
+                }
+            }
+        }
+        Ok(())
+    }
+}

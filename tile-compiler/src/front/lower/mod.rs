@@ -1,0 +1,348 @@
+//! Turns a typed tree into IR by running it on symbols.
+//!
+//! What is known while compiling is computed on the spot, so one evaluator serves for `const`
+//! items, tile shapes and kernel bodies. Variables live in slots, and become SSA values as branches
+//! and loops merge them.
+
+mod branches;
+mod emit;
+mod floats;
+mod host;
+mod integers;
+mod iterators;
+mod kernel;
+mod loops;
+mod memory;
+mod numbers;
+mod packed;
+mod parallel;
+mod patterns;
+mod places;
+mod reports;
+mod tiles;
+mod value;
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+pub use kernel::kernel;
+pub use value::Val;
+
+use super::limits;
+use super::names::ItemId;
+use super::session::Session;
+use super::source::{Fault, Result, Spot};
+use super::tree::{Body, Expr, Node, RETURN};
+use super::types::Ty;
+use crate::ir::{self, DType, Kernel, Memory, Site, Stmt};
+use branches::{Frame, Target};
+use value::{FALSE, Scalar, Slot, Tag};
+
+/// Why an expression has no value.
+enum Stop {
+    /// Every path through it jumps away.
+    Diverged,
+    Failed(Fault),
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Stop::Failed(fault)
+    }
+}
+
+type Flow<T> = Result<T, Stop>;
+
+/// When the code being lowered runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// While compiling, loops included.
+    Constant,
+    /// Once for a launch, before the grid loop.
+    Launch,
+    Block,
+    Parallel,
+}
+
+/// The state of the function being inlined.
+#[derive(Default)]
+struct Activation {
+    names: Rc<[String]>,
+    slots: Vec<Slot>,
+    targets: Vec<Target>,
+}
+
+impl Activation {
+    fn of(body: &Body) -> Self {
+        Self {
+            names: body.locals.clone(),
+            slots: vec![Slot::MAX; body.locals.len()],
+            targets: Vec::new(),
+        }
+    }
+}
+
+/// The slot that says whether an assertion before the grid loop has failed.
+const FAILED: Slot = 0;
+
+struct Lowerer<'s, 'c> {
+    session: &'s mut Session<'c>,
+    kernel: Kernel,
+    phase: Phase,
+    function: Activation,
+    slots: Vec<Val>,
+    /// The first slot of the innermost region. It and those after it end with the region.
+    region: Slot,
+    /// The first slot inside the innermost `grid` or `parallel` loop. Earlier ones are read-only.
+    independent: Slot,
+    /// The statements of the innermost open block, and the open blocks around them.
+    stmts: Vec<Stmt>,
+    frames: Vec<Frame>,
+    /// The position given to new statements.
+    spot: Spot,
+    sites: HashMap<Spot, Site>,
+    /// How each value could be computed again from its operands alone.
+    definitions: ir::Arena<ir::Value, Option<ir::Expr>>,
+    elements: HashMap<Memory, DType>,
+    asserts: Vec<(ir::Assert, Spot)>,
+}
+
+/// The value of a constant integer or `bool`, such as an array's length.
+pub fn integer(session: &mut Session, body: &Body) -> Result<i128> {
+    match evaluate(session, body)? {
+        Val::Scalar(Scalar::Known(value)) => Ok(value.to_i128()),
+        _ => Err(body.value.spot.mistake("expected an integer")),
+    }
+}
+
+fn evaluate(session: &mut Session, body: &Body) -> Result<Val> {
+    match Lowerer::new(session, body).constant_block(&body.value) {
+        Ok(value) => Ok(value),
+        Err(Stop::Failed(fault)) => Err(fault),
+        Err(Stop::Diverged) => Err(body.value.spot.mistake("this constant has no value")),
+    }
+}
+
+impl<'s, 'c> Lowerer<'s, 'c> {
+    fn new(session: &'s mut Session<'c>, body: &Body) -> Self {
+        Self {
+            session,
+            kernel: Kernel::default(),
+            phase: Phase::Launch,
+            function: Activation::of(body),
+            slots: vec![FALSE.into()],
+            region: FAILED + 1,
+            independent: FAILED,
+            stmts: Vec::new(),
+            frames: Vec::new(),
+            spot: body.value.spot,
+            sites: HashMap::new(),
+            definitions: ir::Arena::default(),
+            elements: HashMap::new(),
+            asserts: Vec::new(),
+        }
+    }
+
+    fn eval(&mut self, expr: &Expr) -> Flow<Val> {
+        self.session.descend(expr.spot)?;
+        let value = self.dispatch(expr);
+        self.session.ascend();
+        value
+    }
+
+    fn dispatch(&mut self, expr: &Expr) -> Flow<Val> {
+        let spot = expr.spot;
+        match &expr.node {
+            Node::Number(digits) => Ok(self.number(digits, expr)?.into()),
+            Node::Known(value) => Ok(Scalar::Known(*value).into()),
+            Node::Constant(item) => Ok(self.constant_item(*item, spot)?),
+            Node::Ignored => Err(spot.mistake("`_` has no value").into()),
+            Node::List(members) => {
+                let members = self.eval_all(members)?;
+                self.list(members, spot)
+            }
+            Node::Repeat(member, count) => {
+                let member = self.eval(member)?;
+                self.list(vec![member; *count], spot)
+            }
+            Node::Local(_) | Node::Field(..) | Node::Index(_) | Node::Deref(_) => {
+                let place = self.place(expr)?;
+                self.read(&place, spot)
+            }
+            Node::BorrowMut(place) => {
+                let place = self.place(place)?;
+                self.borrow(place, spot)
+            }
+            Node::Negate(operand) => self.negate(operand, spot),
+            Node::Not(operand) => self.invert(operand, spot),
+            Node::Binary(op, operands) => self.arithmetic(*op, operands, spot),
+            Node::Compare(op, operands) => self.comparison(*op, operands, spot),
+            Node::Assign(op, operands) => self.assign(*op, operands, spot),
+            Node::Let(pattern, value) => self.define_variables(pattern, value.as_deref(), spot),
+            Node::Block(statements) => self.statements(statements),
+            Node::ConstBlock(value) => self.constant_block(value),
+            Node::If(parts) => self.choose(parts, spot),
+            Node::Match(subject, arms) => {
+                let subject = self.eval(subject)?;
+                self.first_match(&subject, arms, spot)
+            }
+            Node::Labelled(label, body) => self.with_target(*label, spot, |this| this.eval(body)),
+            Node::Loop(repeat) => self.repeat_forever(repeat, spot),
+            Node::For(pattern, items, repeat) => self.repeat_for(pattern, items, repeat, spot),
+            Node::Jump(label, value) => self.jump(*label, value, spot),
+            Node::Range {
+                start,
+                end,
+                inclusive,
+            } => self.range(start, end.as_deref(), *inclusive),
+            Node::Call {
+                helper,
+                generics,
+                arguments,
+            } => self.inline(*helper, generics, arguments, spot),
+            Node::Function(function, arguments) => self.function(*function, arguments, expr),
+            Node::Method(method, arguments) => self.method(*method, arguments, expr),
+            Node::Handle(handle, arguments) => self.handle(*handle, arguments, spot),
+            Node::Assert(holds, message) => self.assert(holds, message, spot),
+            Node::Panic { message, promised } => self.panic(message, *promised, spot),
+            Node::Print(message) => self.print(message, spot),
+        }
+    }
+
+    fn eval_all(&mut self, exprs: &[Expr]) -> Flow<Vec<Val>> {
+        exprs.iter().map(|expr| self.eval(expr)).collect()
+    }
+
+    /// The value of `expr`, or what it refers to.
+    fn operand(&mut self, expr: &Expr) -> Flow<Val> {
+        let value = self.eval(expr)?;
+        self.referent(value, expr.spot)
+    }
+
+    fn scalar(&mut self, expr: &Expr) -> Flow<Scalar> {
+        let value = self.operand(expr)?;
+        Ok(scalar_of(&value, expr.spot)?)
+    }
+
+    fn dtype(&self, ty: Ty, spot: Spot) -> Result<DType> {
+        let types = &self.session.types;
+        types
+            .dtype(ty)
+            .ok_or_else(|| match types.show(ty).as_str() {
+                "_" => spot
+                    .mistake("cannot infer the type of this")
+                    .remedy("name it, as in `x.cast::<f32>()` or `fragment::<f32>([..])`"),
+                shown => spot.mistake(format!("expected a number, found `{shown}`")),
+            })
+    }
+
+    fn list(&mut self, members: Vec<Val>, spot: Spot) -> Flow<Val> {
+        let mut leaves = 0;
+        for member in &members {
+            member.walk(&mut |part| leaves += usize::from(part.parts().is_empty()));
+            if leaves > limits::ARRAY_ELEMENTS {
+                let most = limits::ARRAY_ELEMENTS;
+                let message = format!("this holds more than the limit of {most} numbers");
+                return Err(spot.limit(message).remedy("use a tile or a tensor").into());
+            }
+        }
+        self.session.spend(leaves / 8, spot)?;
+        Ok(Val::new(Tag::List, members))
+    }
+
+    fn statements(&mut self, statements: &[Expr]) -> Flow<Val> {
+        let mut value = Val::unit();
+        for statement in statements {
+            self.spot = statement.spot;
+            value = self.eval(statement)?;
+        }
+        Ok(value)
+    }
+
+    fn in_phase<T>(&mut self, phase: Phase, lower: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.phase, phase);
+        let result = lower(self);
+        self.phase = outer;
+        result
+    }
+
+    fn constant_block(&mut self, expr: &Expr) -> Flow<Val> {
+        let value = self.in_phase(Phase::Constant, |this| this.eval(expr))?;
+        if !value.is_constant() {
+            let message = "in a kernel, a constant must be made of numbers, tuples and arrays";
+            return Err(expr.spot.unsupported(message).into());
+        }
+        Ok(value)
+    }
+
+    fn constant_item(&mut self, item: ItemId, spot: Spot) -> Result<Val> {
+        if let Some(value) = self.session.constants.get(&item) {
+            return Ok(value.clone());
+        }
+        self.session.open(item, spot)?;
+        let body = self.session.initialiser(item)?;
+        let value = evaluate(self.session, &body)?;
+        self.session.close();
+        self.session.constants.insert(item, value.clone());
+        Ok(value)
+    }
+
+    fn inline(
+        &mut self,
+        helper: ItemId,
+        generics: &[Ty],
+        arguments: &[Expr],
+        spot: Spot,
+    ) -> Flow<Val> {
+        let arguments = self.eval_all(arguments)?;
+        self.session.open(helper, spot)?;
+        let body = self.session.helper(helper, generics, spot)?;
+        let is_constant =
+            self.session.is_const_fn(helper)? && arguments.iter().all(Val::is_constant);
+        let phase = if is_constant {
+            Phase::Constant
+        } else {
+            self.phase
+        };
+        let caller = std::mem::replace(&mut self.function, Activation::of(&body));
+        let value = self.in_phase(phase, |this| {
+            this.with_target(RETURN, spot, |this| {
+                for (pattern, argument) in body.params.iter().zip(&arguments) {
+                    this.bind(pattern, argument, spot)?;
+                }
+                this.eval(&body.value)
+            })
+        });
+        self.function = caller;
+        self.session.close();
+        self.spot = spot;
+        value
+    }
+}
+
+fn scalar_of(value: &Val, spot: Spot) -> Result<Scalar> {
+    match value {
+        Val::Scalar(scalar) => Ok(*scalar),
+        Val::Unset => Err(spot.mistake("this is read before it is given a value")),
+        Val::Compound(..) => Err(spot.mistake("expected a number")),
+    }
+}
+
+/// The members of an array of numbers.
+fn scalars_of(value: &Val, spot: Spot) -> Result<Vec<Scalar>> {
+    let members = value
+        .members()
+        .ok_or_else(|| spot.mistake("expected an array"))?;
+    members
+        .iter()
+        .map(|member| scalar_of(member, spot))
+        .collect()
+}
+
+/// The value of an integer that must be known while compiling.
+fn constant_of(value: Scalar, what: &str, spot: Spot) -> Result<u64> {
+    value.bits().ok_or_else(|| {
+        spot.unsupported(format!("{what} must be known when the kernel is compiled"))
+            .remedy("use a `const` item, or a const generic that `config(..)` sets")
+    })
+}

@@ -1,0 +1,218 @@
+//! Literals, operators and conversions.
+
+use super::value::{FALSE, Scalar, TRUE, Val};
+use super::{Flow, Lowerer, scalar_of};
+use crate::front::builtins::{Method, Role};
+use crate::front::source::{Fault, Result, Spot};
+use crate::front::tree::Expr;
+use crate::front::types::{Class, Kind, class_of, has_arithmetic, is_packed};
+use crate::ir::{BinaryOp, CompareOp, Constant, DType, Type, UnaryOp};
+
+impl Lowerer<'_, '_> {
+    /// A literal, parsed at its own width so that it is rounded once.
+    pub(super) fn number(&self, digits: &str, literal: &Expr) -> Result<Scalar> {
+        let ty = self.dtype(literal.ty, literal.spot)?.storage();
+        let bits = match ty {
+            Type::F32 => digits
+                .parse::<f32>()
+                .ok()
+                .map(|value| value.to_bits().into()),
+            Type::F64 => digits.parse::<f64>().ok().map(f64::to_bits),
+            _ => digits.parse::<i128>().ok().map(|value| value as u64),
+        };
+        let bits =
+            bits.ok_or_else(|| literal.spot.mistake(format!("this is not a valid `{ty}`")))?;
+        Ok(Scalar::Known(Constant::new(ty, bits)))
+    }
+
+    pub(super) fn negate(&mut self, operand: &Expr, spot: Spot) -> Flow<Val> {
+        let value = self.scalar(operand)?;
+        let dtype = self.dtype(operand.ty, operand.spot)?;
+        if !has_arithmetic(dtype) {
+            return Err(lacks(dtype, "this operator", spot).into());
+        }
+        let wide = self.widen(value);
+        let negated = self.unary(UnaryOp::Neg, wide);
+        Ok(self.cast(negated, dtype.storage()).into())
+    }
+
+    pub(super) fn invert(&mut self, operand: &Expr, spot: Spot) -> Flow<Val> {
+        let value = self.scalar(operand)?;
+        let dtype = self.dtype(operand.ty, operand.spot)?;
+        if !has_logic(dtype) {
+            return Err(lacks(dtype, "this operator", spot).into());
+        }
+        Ok(self.not(value).into())
+    }
+
+    pub(super) fn arithmetic(
+        &mut self,
+        op: BinaryOp,
+        [left, right]: &[Expr; 2],
+        spot: Spot,
+    ) -> Flow<Val> {
+        let values = [self.scalar(left)?, self.scalar(right)?];
+        Ok(self.operate(op, values, [left, right], spot)?.into())
+    }
+
+    pub(super) fn operate(
+        &mut self,
+        op: BinaryOp,
+        [a, b]: [Scalar; 2],
+        sides: [&Expr; 2],
+        spot: Spot,
+    ) -> Result<Scalar> {
+        for side in sides {
+            let dtype = self.dtype(side.ty, side.spot)?;
+            let defined = match op {
+                BinaryOp::And | BinaryOp::Or | BinaryOp::Xor => has_logic(dtype),
+                BinaryOp::Shl | BinaryOp::Shr => class_of(dtype) == Class::Integer,
+                _ => has_arithmetic(dtype),
+            };
+            if !defined {
+                return Err(lacks(dtype, "this operator", spot));
+            }
+        }
+        let ty = self.ty(a);
+        // Only the amount of a shift can be of another type.
+        let b = self.cast(b, ty);
+        let (a, b) = (self.widen(a), self.widen(b));
+        let result = self.binary(op, a, b);
+        Ok(self.cast(result, ty))
+    }
+
+    pub(super) fn comparison(
+        &mut self,
+        op: CompareOp,
+        [left, right]: &[Expr; 2],
+        spot: Spot,
+    ) -> Flow<Val> {
+        let (left, right) = (self.eval(left)?, self.eval(right)?);
+        Ok(self.compare_values(op, &left, &right, spot)?.into())
+    }
+
+    /// Tuples and arrays compare by their first members that differ.
+    pub(super) fn compare_values(
+        &mut self,
+        op: CompareOp,
+        a: &Val,
+        b: &Val,
+        spot: Spot,
+    ) -> Flow<Scalar> {
+        let (a, b) = (
+            self.referent(a.clone(), spot)?,
+            self.referent(b.clone(), spot)?,
+        );
+        if let (&Val::Scalar(a), &Val::Scalar(b)) = (&a, &b) {
+            return Ok(self.compare(op, a, b));
+        }
+        let message = "kernels can compare only numbers, tuples and arrays";
+        let (a, b) = a
+            .members()
+            .zip(b.members())
+            .ok_or_else(|| spot.unsupported(message))?;
+        let if_equal = matches!(op, CompareOp::Eq | CompareOp::Le | CompareOp::Ge);
+        let mut result = if if_equal { TRUE } else { FALSE };
+        for (a, b) in a.iter().zip(b).rev() {
+            let equal = self.compare_values(CompareOp::Eq, a, b, spot)?;
+            let decided = match op {
+                CompareOp::Eq => FALSE,
+                CompareOp::Ne => TRUE,
+                _ => self.compare_values(op, a, b, spot)?,
+            };
+            result = self.select(equal, result, decided);
+        }
+        Ok(result)
+    }
+
+    pub(super) fn method(&mut self, method: Method, arguments: &[Expr], call: &Expr) -> Flow<Val> {
+        let mut values = Vec::new();
+        for argument in arguments {
+            let value = self.operand(argument)?;
+            match method {
+                Method::Pack => values = super::scalars_of(&value, argument.spot)?,
+                _ => values.push(scalar_of(&value, argument.spot)?),
+            }
+        }
+        let (receiver, roles, _) = method.signature();
+        let owner = if roles.first() == Some(&Role::Own) {
+            &arguments[0]
+        } else {
+            call
+        };
+        let (owner, result) = (
+            self.dtype(owner.ty, owner.spot)?,
+            self.dtype(call.ty, call.spot)?,
+        );
+        if !receiver.includes(owner) {
+            return Err(lacks(owner, &format!("`{}`", method.name()), call.spot).into());
+        }
+        let ty = result.storage();
+        let value = match method {
+            Method::From | Method::Into
+                if matches!(self.session.types.kind(arguments[0].ty), Kind::Unknown(_)) =>
+            {
+                // rustc would choose the literal's type by the conversions that exist.
+                let fault = arguments[0]
+                    .spot
+                    .unsupported("this needs a type before it is converted");
+                return Err(fault
+                    .remedy("give the literal a suffix, as in `1u8`")
+                    .into());
+            }
+            Method::Cast | Method::Into if is_packed(result) => {
+                let message = format!("nothing casts to `{}`", result.name());
+                let remedy = format!("use `{}::pack([..])`", result.name());
+                return Err(call.spot.mistake(message).remedy(remedy).into());
+            }
+            Method::Bitcast => self.checked_bitcast(values[0], owner, result, call.spot)?,
+            Method::ToBits | Method::FromBits => self.bitcast(values[0], ty),
+            Method::Cast
+            | Method::Into
+            | Method::From
+            | Method::ToF32
+            | Method::ToF64
+            | Method::FromF32 => self.cast(values[0], ty),
+            Method::Default => Scalar::Known(Constant::new(ty, 0)),
+            Method::GetLane => self.lane(owner, values[0], values[1]),
+            Method::Pack => self.pack(owner, &values),
+            _ => {
+                let computed = match owner.storage().is_float() {
+                    true => self.float_method(method, &values),
+                    false => self.integer_method(method, &values),
+                };
+                let missing = || lacks(owner, &format!("`{}`", method.name()), call.spot);
+                self.cast(computed.ok_or_else(missing)?, ty)
+            }
+        };
+        Ok(value.into())
+    }
+
+    fn checked_bitcast(
+        &mut self,
+        value: Scalar,
+        from: DType,
+        to: DType,
+        spot: Spot,
+    ) -> Result<Scalar> {
+        let (source, target) = (from.storage(), to.storage());
+        if source.bytes() == target.bytes() && source != Type::Bool && target != Type::Bool {
+            return Ok(self.bitcast(value, target));
+        }
+        Err(spot
+            .mistake(format!("cannot reinterpret `{}` as `{}`", from.name(), to.name()))
+            .remedy("`bitcast` needs two types of one size, other than `bool`; `cast` converts the value"))
+    }
+}
+
+fn has_logic(dtype: DType) -> bool {
+    class_of(dtype) == Class::Integer || dtype == DType::Plain(Type::Bool)
+}
+
+fn lacks(dtype: DType, what: &str, spot: Spot) -> Fault {
+    spot.mistake(format!("`{}` does not have {what}", dtype.name()))
+        .remedy(match is_packed(dtype) {
+            true => "take its numbers out with `.lane(i)`",
+            false => "convert it first, as in `x.cast::<f32>()`",
+        })
+}
