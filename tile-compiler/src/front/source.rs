@@ -43,6 +43,7 @@ impl Spot {
             spot: self,
             message: message.into(),
             remedy: None,
+            call: None,
         }
     }
 
@@ -66,6 +67,8 @@ pub struct Fault {
     spot: Spot,
     message: String,
     remedy: Option<String>,
+    /// The file and the line of the kernel's call that leads here, if this is in a helper.
+    call: Option<(u32, u32)>,
 }
 
 impl Fault {
@@ -74,7 +77,17 @@ impl Fault {
         self
     }
 
-    pub fn error(self, files: &[Arc<PathBuf>]) -> Error {
+    /// Notes that this arose within the call at `spot`. The outermost call is kept.
+    pub fn within(mut self, spot: Spot) -> Self {
+        self.call = Some((spot.file, spot.start.0));
+        self
+    }
+
+    pub fn error(mut self, files: &[Arc<PathBuf>]) -> Error {
+        if let Some((file, line)) = self.call {
+            let file = files[file as usize].file_name().unwrap_or_default();
+            self.message += &format!(" (in the call at {}:{line})", file.display());
+        }
         let mut error = Error::new(self.kind, &self.spot.location(files), self.message);
         error.remedy = self.remedy;
         error

@@ -164,7 +164,7 @@ impl Types {
             return false;
         };
         let fits = match (class, &self.0[to.0]) {
-            (Class::Any, _) => self.lacks(to, unknown, &mut { PARTS }),
+            (Class::Any, _) => self.lacks(to, Some(unknown), &mut { PARTS }),
             (_, Kind::Unknown(other)) => class == *other,
             (_, &Kind::Scalar { dtype, .. }) => class_of(dtype) == class,
             _ => false,
@@ -175,12 +175,17 @@ impl Types {
         fits
     }
 
-    fn lacks(&self, ty: Ty, part: Ty, budget: &mut usize) -> bool {
+    /// Whether `ty` has more parts than unification will visit.
+    pub fn is_too_large(&self, ty: Ty) -> bool {
+        !self.lacks(ty, None, &mut { PARTS })
+    }
+
+    fn lacks(&self, ty: Ty, part: Option<Ty>, budget: &mut usize) -> bool {
         *budget = budget.saturating_sub(1);
         match self.kind(ty) {
             _ if *budget == 0 => false,
             Kind::Made(_, parts) => parts.iter().all(|&inner| self.lacks(inner, part, budget)),
-            _ => self.root(ty) != part,
+            _ => Some(self.root(ty)) != part,
         }
     }
 

@@ -22,11 +22,12 @@ pub(super) struct Call<'a> {
 
 impl Checker<'_, '_> {
     pub(super) fn call(&mut self, syntax: &syn::ExprCall) -> Result<Expr> {
-        let spot = self.whole(&syntax.func);
-        let not_callable = || spot.unsupported("kernels can call only a function, by its name");
+        let not_callable =
+            |at: Spot| at.unsupported("kernels can call only a function, by its name");
         let syn::Expr::Path(path) = &*syntax.func else {
-            return Err(not_callable());
+            return Err(not_callable(self.whole(&syntax.func)));
         };
+        let spot = self.path_spot(&path.path);
         let last = &path.path.segments[path.path.segments.len() - 1];
         let call = Call {
             name: last.ident.to_string(),
@@ -39,7 +40,7 @@ impl Checker<'_, '_> {
             Named::Item(item) => self.helper_call(item, call),
             Named::Member(owner, name) => self.scalar_method(owner, Call { name, ..call }),
             Named::Extern(path) => self.library_call(&path, call),
-            Named::Local(_) | Named::Generic(_) => Err(not_callable()),
+            Named::Local(_) | Named::Generic(_) => Err(not_callable(spot)),
         }
     }
 
@@ -84,13 +85,10 @@ impl Checker<'_, '_> {
             return Err(fault.remedy(format!("put `#[device]` before `fn {}`", signature.ident)));
         }
         let generics = self.generic_arguments(helper, &signature.generics, &call.generics)?;
-        // The signature may call the helper itself, in an array's length.
-        self.session.descend(spot)?;
         let mut callee = Checker::of_item(self.session, helper);
         callee.bind_generics(&signature.generics, &generics)?;
         let parameters = callee.parameters(signature)?;
         let ty = callee.result(signature)?;
-        self.session.ascend();
         let types: Vec<Ty> = parameters.into_iter().map(|(_, ty)| ty).collect();
         let node = Node::Call {
             helper,

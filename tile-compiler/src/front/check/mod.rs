@@ -101,6 +101,9 @@ impl<'s, 'c> Checker<'s, 'c> {
         if types.unify(expected, found) {
             return Ok(());
         }
+        if types.is_too_large(expected) || types.is_too_large(found) {
+            return Err(spot.limit("this type has too many parts"));
+        }
         let numbers = types.dtype(expected).and(types.dtype(found)).is_some();
         let (expected, found) = (types.show(expected), types.show(found));
         let fault = spot.mistake(format!("expected `{expected}`, found `{found}`"));

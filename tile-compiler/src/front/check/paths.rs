@@ -101,6 +101,7 @@ impl Checker<'_, '_> {
         let known = locals
             .chain(generics)
             .chain(Function::NAMES.iter().copied());
+        let known = known.filter(|other| *other != name);
         fault.remedy(suggestion(&name, known).unwrap_or_else(|| {
             "kernels cannot see items that a macro, `include!` or another crate defines".into()
         }))
@@ -115,7 +116,7 @@ impl Checker<'_, '_> {
     }
 
     pub(super) fn path(&mut self, syntax: &syn::ExprPath) -> Result<Expr> {
-        let spot = self.whole(syntax);
+        let spot = self.path_spot(&syntax.path);
         let function =
             || spot.unsupported("kernels can call a function, but not use it as a value");
         let (node, ty) = match self.resolve(syntax, spot)? {

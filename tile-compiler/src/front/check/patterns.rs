@@ -13,6 +13,13 @@ use crate::ir::CompareOp;
 impl Checker<'_, '_> {
     /// Declares the variables of a pattern that is matched against a value of type `ty`.
     pub(super) fn pattern(&mut self, syntax: &syn::Pat, ty: Ty) -> Result<Pattern> {
+        self.session.descend(self.origin.start())?;
+        let pattern = self.pattern_of_kind(syntax, ty)?;
+        self.session.ascend();
+        Ok(pattern)
+    }
+
+    fn pattern_of_kind(&mut self, syntax: &syn::Pat, ty: Ty) -> Result<Pattern> {
         match syntax {
             syn::Pat::Wild(_) => Ok(Pattern::Any),
             syn::Pat::Paren(inner) => self.pattern(&inner.pat, ty),

@@ -11,6 +11,13 @@ const TYPES: &str = "kernels hold numbers, tuples, small arrays, tiles and tenso
 
 impl Checker<'_, '_> {
     pub(super) fn ty(&mut self, syntax: &syn::Type) -> Result<Ty> {
+        self.session.descend(self.origin.start())?;
+        let ty = self.type_of_kind(syntax)?;
+        self.session.ascend();
+        Ok(ty)
+    }
+
+    fn type_of_kind(&mut self, syntax: &syn::Type) -> Result<Ty> {
         match syntax {
             syn::Type::Paren(inner) => self.ty(&inner.elem),
             syn::Type::Reference(inner) => self.ty(&inner.elem),
@@ -54,7 +61,7 @@ impl Checker<'_, '_> {
 
     /// The type that the first `count` segments of `path` name.
     pub(super) fn named_type(&mut self, path: &syn::Path, count: usize) -> Result<Ty> {
-        let spot = self.whole(path);
+        let spot = self.path_spot(path);
         let mut names = segments(path);
         names.truncate(count + usize::from(path.leading_colon.is_some()));
         let shown = names.join("::");
@@ -104,6 +111,12 @@ impl Checker<'_, '_> {
         }
     }
 
+    /// Where the names of `path` stand.
+    pub(super) fn path_spot(&self, path: &syn::Path) -> Spot {
+        let name = |at: usize| self.spot(path.segments[at].ident.span());
+        name(0).to(name(path.segments.len() - 1))
+    }
+
     fn alias(&mut self, item: ItemId, written: &[&syn::GenericArgument], spot: Spot) -> Result<Ty> {
         if let Some(&ty) = self.session.item_types.get(&item) {
             return Ok(ty);
@@ -114,7 +127,6 @@ impl Checker<'_, '_> {
         };
         let arguments = self.generic_arguments(item, &alias.generics, written)?;
         self.session.open(item, spot)?;
-        self.session.spend(1, spot)?;
         let mut inner = Checker::of_item(self.session, item);
         inner.bind_generics(&alias.generics, &arguments)?;
         let ty = inner.ty(&alias.ty)?;

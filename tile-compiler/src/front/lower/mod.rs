@@ -316,7 +316,10 @@ impl<'s, 'c> Lowerer<'s, 'c> {
         self.function = caller;
         self.session.close();
         self.spot = spot;
-        value
+        value.map_err(|stop| match stop {
+            Stop::Failed(fault) => fault.within(spot).into(),
+            diverged => diverged,
+        })
     }
 }
 

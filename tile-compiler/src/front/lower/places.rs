@@ -175,7 +175,7 @@ impl Lowerer<'_, '_> {
     }
 
     fn shared_variable(&self, slot: Slot, spot: Spot) -> Fault {
-        let local = self.function.slots.iter().position(|&own| own == slot);
+        let local = self.function.slots.iter().rposition(|&own| own == slot);
         let name = local.map_or("a variable".into(), |local| {
             format!("`{}`", self.function.names[local])
         });

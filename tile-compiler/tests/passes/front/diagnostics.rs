@@ -1,0 +1,195 @@
+//! Each refusal, shown under the tokens that it points at.
+
+use super::{in_block, lower};
+
+/// Words of the compiler's own, which no message may use.
+const INTERNAL: [&str; 9] = [
+    "Val", "Scalar", "DType", "Plain", "Ty(", "Slot", "syn", "lang::c", "{}",
+];
+
+fn refusal(source: &str) -> String {
+    let error = lower(source).map(|_| ()).expect_err(source);
+    let (start, end) = (error.location.start, error.location.end);
+    let line = source.lines().nth(start.0 as usize - 1).unwrap();
+    let (indent, first) = (line.len() - line.trim_start().len(), start.1 as usize - 1);
+    let width = if start.0 == end.0 {
+        (end.1 - start.1) as usize
+    } else {
+        line.len() - first
+    };
+    let help = error.remedy.map(|remedy| format!("help: {remedy}\n"));
+    let text = format!(
+        "{:?}: {}\n{}",
+        error.kind,
+        error.message,
+        help.unwrap_or_default()
+    );
+    assert!(!INTERNAL.iter().any(|word| text.contains(word)), "{text}");
+    format!(
+        "{}\n{}{}\n{text}\n",
+        line.trim(),
+        " ".repeat(first - indent),
+        "^".repeat(width)
+    )
+}
+
+/// The refusal of each line of `bodies` as a block's whole work.
+fn blocks(bodies: &str, items: &str) -> String {
+    bodies
+        .lines()
+        .map(|body| refusal(&in_block(body, items)))
+        .collect()
+}
+
+#[test]
+fn rust_outside_the_language() {
+    snapshot!(blocks(
+        "let v = vec![0.0; s];
+        let v = Vec::new();
+        let v: Box<f32> = x;
+        y[[0]] = ping(s);
+        y[[0]] = host_only(1.0);
+        k(x, y, s);
+        let f = |v: f32| v;
+        let p = Point { at: 1 };
+        let p = Point(1);
+        if let 0 = s {}
+        let [1] = [s] else { continue };
+        let v = Some(s);
+        let v = 1u128;
+        let v = \"text\";
+        unsafe { }
+        y[[0]] = libm::erff(1.0);
+        y[[0]] = x[[0]].log10();
+        y[[0]] = x[[0]].sqr();
+        y[[0]] = [1.0, 2.0].iter().sum();
+        let len = x.len();
+        y[[0]] = COUNTER;
+        y[[0]] = twice!(1.0);
+        print!(\"{:.*}\", s, 1.0);
+        println!(\"{:?}\", [s, s]);
+        gemn(x, x, y);
+        y[[0]] = GENERATED;
+        match s { ELSEWHERE => {} _ => {} }
+        let (0 | 1, v | v) = (s, s);
+        let v = u8::from(1);
+        narrow(0.1);",
+        "#[device] fn ping(n: usize) -> f32 { pong(n) }
+        #[device] fn pong(n: usize) -> f32 { if n == 0 { 0.0 } else { ping(n - 1) } }
+        #[device] fn narrow<T: Into<f32>>(v: T) {}
+        fn host_only(v: f32) -> f32 { v }
+        struct Point(usize);
+        static mut COUNTER: f32 = 0.0;
+        macro_rules! define { ($name:ident) => { const $name: f32 = 1.0; }; }
+        define!(GENERATED);"
+    ));
+}
+
+#[test]
+fn tiles_that_do_not_fit() {
+    snapshot!(blocks(
+        "let t = shared::<f32>([s, 4]);
+        let t = shared::<f32>([4, 0]);
+        let t = shared([4]);
+        let t = shared::<f32>([4096, 4096]);
+        let (a, mut c) = (tile([4, 8]), tile([8, 4])); copy(&a, &mut c);
+        let (a, mut c) = (tile([4, 8]), tile([4, 8])); gemm(&a, &a, &mut c);
+        let (a, mut c) = (tile([4, 8]), tile([4, 8])); gemm(&a, a.t(), &mut c);
+        let (a, mut c) = (tile([4]), tile([4, 4])); gemm(&a, &a, &mut c);
+        gemm(&tile([4, 4]), &tile([4, 4]), &mut fragment::<f16>([4, 4]));
+        gemm(x.at([0]), &tile([4, 4]), &mut tile([4, 4]));
+        let (a, mut sums) = (tile([4, 8]), tile([4])); reduce_sum(&a, &mut sums, 0);
+        let mut a = tile([4, 8]); cumsum(&mut a, 2);
+        let mut a = tile([4, 8]); cumsum(&mut a, s);
+        cumsum(&mut shared::<f8e4m3>([4]), 0);
+        copy(x.at([0]), y.at_mut([0]));
+        copy(x, &mut tile([4]));
+        copy(x.at([0]), &mut tile([4, 4]));
+        copy(x.at([0]), &mut shared::<i4x2>([4]));
+        copy(tile([4, 4]).at([0, 0]).axes([1, 1]), &mut tile([2, 2]));
+        y[[0, 0]] = 1.0;
+        y[0] = 1.0;
+        shared::<u8>([4]).atomic_add([0], 1);
+        for _ in pipelined(0..n, s) {}
+        for _ in pipelined(0..n, 99) {}",
+        "#[device] fn tile<const N: usize>(shape: [usize; N]) -> Tile<f32> { shared(shape) }"
+    ));
+}
+
+#[test]
+fn work_that_is_not_independent() {
+    snapshot!(blocks(
+        "let mut sum = 0.0; for [i] in parallel([8]) { sum += x[[i]]; }
+        let mut sum = 0.0; for [i] in parallel([8]) { add(&mut sum, x[[i]]); }
+        for [i] in parallel([8]) { if x[[i]] > 0.0 { break; } }
+        'outer: for _ in 0..s { for [i] in parallel([8]) { continue 'outer; } }
+        if b > s { return; }
+        if b > s { break; }
+        for [i] in parallel([8]) { let t = shared::<f32>([4]); }
+        let mut t = shared([4]); for [i] in parallel([8]) { fill(&mut t, 1.0); }
+        for [i] in grid([8]) {}
+        let (p, q) = (shared::<f32>([4]), shared([4])); let t = if s > 0 { &p } else { &q };
+        let (mut p, mut q) = (shared::<f32>([4]), shared([4])); for _ in 0..s { std::mem::swap(&mut p, &mut q); }
+        let mut v = 0.0; let mut r = &mut v; add(&mut r, 1.0);
+        loop { y[[0]] = 1.0; }",
+        "#[device] fn add(total: &mut f32, v: f32) {\n*total += v;\n}"
+    ));
+}
+
+#[test]
+fn types_and_assertions() {
+    snapshot!(blocks(
+        "y[[0]] = s;
+        y[[0]] = x[[0]].cast().cast();
+        y[[0]] = s.bitcast();
+        let v = f8e4m3::from_f32(1.0) * f8e4m3::from_f32(2.0);
+        let v = i4x2::from_bits(1).cast::<f32>();
+        let v = s.cast::<f4x2>();
+        let v = s.min();
+        let v = [1, 2][2];
+        for _ in (0..n).step_by(0) {}
+        assert!(BM.is_multiple_of(16));
+        if s > 0 { assert_eq!(BM % 16, 0, \"BM is {BM}\"); }
+        if BM > 8 { panic!(\"too {}\", BM > 8); }
+        assert!(b < s);
+        assert!(x[[0]] > 0.0);
+        if b == 0 { panic!(); }",
+        "const BM: usize = 24;"
+    ));
+}
+
+#[test]
+fn declarations() {
+    let kernels = "#[kernel] fn k(x: &Tensor<f32>) {}
+        #[kernel] fn k(#[shape(n)] s: f32) {}
+        #[kernel] fn k(s: &f32) {}
+        #[kernel] fn k(s: [f32; 2]) {}
+        #[kernel] fn k(#[shape(a, b, c, d, e, f, g, h, i)] x: &Tensor<f32>) {}
+        #[kernel] fn k() -> f32 { 1.0 }
+        #[kernel] fn k() { let v = 1; }
+        #[kernel] fn k() { for i in 0..4 {} }
+        #[kernel] fn k() { for _ in grid([1]) {} let v = 1; }
+        #[kernel] fn k() { for _ in grid([1]) {} for _ in grid([2]) {} }
+        #[kernel] fn k() { for _ in grid([1, 1, 1, 1]) {} }
+        #[kernel] fn k() { for _ in grid([1]).swizzle(4) {} }
+        #[kernel] fn k() { let t = shared::<f32>([4]); for _ in grid([1]) {} }
+        #[kernel] fn k() { let mut count = 0; for _ in grid([1]) { count += 1; } }
+        #[kernel] fn k(#[shape(1)] n: &Tensor<usize>) { for _ in grid([n[[0]]]) {} }
+        #[kernel] fn k(#[shape(1)] y: &mut Tensor<u8>) { let v = y[[0]]; for _ in grid([1]) {} }
+        #[kernel] fn k<const BM: usize>() {}
+        #[kernel] fn k<T: Float>() {}
+        #[kernel(configs(BM = 1))] fn k() {}
+        #[kernel(config(BN = 1))] fn k<const BM: usize>() {}
+        #[kernel(config(BM = -1))] fn k<const BM: usize>() {}
+        #[kernel(config(BM = 1), config(BM = 2))] fn k<const BM: usize>() {}
+        #[kernel(config(arch = \"nvida\", threads = 64))] fn k() {}
+        #[kernel(config(threads = 0))] fn k() {}
+        #[kernel(types(T = []))] fn k<T>() {}
+        #[kernel(types(U = [f32]))] fn k<T>() {}
+        #[kernel(types(T = [(f32, f32)]))] fn k<T>() {}
+        #[kernel] fn k() { let = 1; }
+        mod m { #[kernel] fn k() { for _ in grid([1]) {} } }
+        const A: usize = B; const B: usize = A; #[kernel] fn k() { for _ in grid([A]) {} }
+        mod m { trait Own { fn sigmoid(self); } #[kernel] fn k(s: f32) { s.sigmoid(); } }";
+    snapshot!(kernels.lines().map(refusal).collect::<String>());
+}
