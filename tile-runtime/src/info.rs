@@ -14,6 +14,11 @@ pub const fn info(kernel: &'static Kernel) -> KernelInfo {
     KernelInfo(kernel)
 }
 
+/// The descriptor behind it.
+pub const fn descriptor(info: KernelInfo) -> &'static Kernel {
+    info.0
+}
+
 /// One piece of a kernel's embedded code.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

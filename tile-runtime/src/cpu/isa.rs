@@ -8,6 +8,7 @@ pub(crate) enum Isa {
     Avx512,
     Neon,
     /// A processor that the compiler has no back end for.
+    #[cfg_attr(target_arch = "x86_64", allow(dead_code))]
     Other,
 }
 

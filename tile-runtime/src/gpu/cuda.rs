@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 
-use super::driver::{Driver, Handle, Launch, Properties, load_library, text_in};
+use super::driver::{Driver, Handle, Launch, Properties, error_name, load_library, text_in};
 use super::tensor_map::{EncodedMap, TiledTensor};
 use crate::Error;
 
@@ -28,6 +28,7 @@ const SYMBOLS: &[&str] = &[
     "cuEventRecord",
     "cuEventSynchronize",
     "cuFuncSetAttribute",
+    "cuGetErrorName",
     "cuInit",
     "cuLaunchKernel",
     "cuMemAlloc_v2",
@@ -106,15 +107,23 @@ fn library(device: &str) -> Result<&'static Library, Error> {
 }
 
 fn check(device: &str, call: &'static str, result: CUresult) -> Result<(), Error> {
-    match result {
-        CUresult::CUDA_SUCCESS => Ok(()),
-        _ => Err(Error::Driver {
-            device: device.into(),
-            call,
-            code: result as u32,
-            name: format!("{result:?}"),
-        }),
+    let code = result as u32;
+    if code == CUresult::CUDA_SUCCESS as u32 {
+        return Ok(());
     }
+    // The driver is asked, as it may be newer than `cudarc`'s list of codes.
+    let mut name = std::ptr::null();
+    // SAFETY: the symbol was probed, and the name is static text or null.
+    let name = unsafe {
+        sys::cuGetErrorName(result, &mut name);
+        error_name(name)
+    };
+    Err(Error::Driver {
+        device: device.into(),
+        call,
+        code,
+        name,
+    })
 }
 
 /// Calls the driver: `call!(name, f(..))` as the thread is, `call!(in self, f(..))` in our context.

@@ -150,3 +150,15 @@ pub(super) fn text_in(buffer: &[std::ffi::c_char]) -> String {
         .take_while(|&byte| byte != 0);
     String::from_utf8_lossy(&bytes.collect::<Vec<u8>>()).into_owned()
 }
+
+/// # Safety
+/// `name` must be null, or text with a terminator.
+pub(super) unsafe fn error_name(name: *const std::ffi::c_char) -> String {
+    if name.is_null() {
+        return "an unknown error".into();
+    }
+    // SAFETY: the caller's promise.
+    unsafe { CStr::from_ptr(name) }
+        .to_string_lossy()
+        .into_owned()
+}

@@ -8,7 +8,7 @@ use std::ffi::{CStr, c_void};
 use std::ptr::{null_mut, without_provenance_mut};
 use std::sync::OnceLock;
 
-use super::driver::{Driver, Handle, Launch, Properties, load_library, text_in};
+use super::driver::{Driver, Handle, Launch, Properties, error_name, load_library, text_in};
 use crate::{Error, settings};
 
 /// Takes the `Option` off the type that `bindgen` gives a function pointer.
@@ -102,14 +102,9 @@ impl Api {
         let name = unsafe {
             // HIP remembers the error, and would report it to the next library that asks.
             (self.hipGetLastError)();
-            let name = (self.hipGetErrorName)(code);
-            if name.is_null() {
-                c"an unknown error"
-            } else {
-                CStr::from_ptr(name)
-            }
+            error_name((self.hipGetErrorName)(code))
         };
-        let (device, name) = (device.into(), name.to_string_lossy().into_owned());
+        let device = device.into();
         Err(Error::Driver {
             device,
             call,

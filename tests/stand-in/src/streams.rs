@@ -1,0 +1,253 @@
+//! Streams and events. Work waits in its queue until something depends on it.
+
+use std::collections::VecDeque;
+use std::ptr::with_exposed_provenance_mut;
+
+use crate::kernels::Launch;
+use crate::machine::{Failure, Id, Machine, Result};
+
+/// The moment when a stream has done this many pieces of work.
+#[derive(Clone, Copy)]
+pub struct Point(Id, usize);
+
+pub enum Work {
+    Write { address: u64, bytes: Vec<u8> },
+    Launch(Launch),
+    Wait(Point),
+}
+
+#[derive(Default)]
+pub struct Stream {
+    gpu: usize,
+    /// Whether the caller made it and has not destroyed it.
+    pub open: bool,
+    /// Whether it takes turns with the null stream.
+    blocking: bool,
+    done: usize,
+    /// Each with the allocations that it uses.
+    queue: VecDeque<(Work, Vec<u64>)>,
+}
+
+pub struct Event {
+    gpu: usize,
+    timed: bool,
+    /// Where it was recorded, and how many launches had been queued by then.
+    recorded: Option<(Point, usize)>,
+}
+
+/// The ids below this are each GPU's null and per-thread streams.
+const BUILT_IN: Id = 0x1000;
+
+impl Machine {
+    pub fn create_stream(&mut self, gpu: usize, blocking: bool) -> Id {
+        let id = self.new_id();
+        self.streams.insert(
+            id,
+            Stream {
+                gpu,
+                open: true,
+                blocking,
+                ..Stream::default()
+            },
+        );
+        id
+    }
+
+    /// Its queued work still completes.
+    pub fn destroy_stream(&mut self, gpu: usize, handle: Id) -> Result {
+        self.expect_open(gpu, handle)?;
+        self.stream_mut(handle).open = false;
+        Ok(())
+    }
+
+    fn expect_open(&mut self, gpu: usize, id: Id) -> Result {
+        let owner = self
+            .streams
+            .get(&id)
+            .filter(|stream| stream.open)
+            .map(|stream| stream.gpu);
+        self.expect_on(gpu, owner, "a stream")
+    }
+
+    fn stream_mut(&mut self, id: Id) -> &mut Stream {
+        self.streams
+            .get_mut(&id)
+            .expect("streams are never removed")
+    }
+
+    /// The stream that a caller's handle means. One stream serves as every thread's own.
+    fn resolve(&mut self, gpu: usize, handle: Id) -> Result<Id> {
+        if handle >= BUILT_IN {
+            return self.expect_open(gpu, handle).map(|()| handle);
+        }
+        let id = 2 * gpu + usize::from(handle == 2);
+        self.streams.entry(id).or_insert(Stream {
+            gpu,
+            blocking: true,
+            ..Stream::default()
+        });
+        Ok(id)
+    }
+
+    fn end_of(&self, id: Id) -> Point {
+        Point(id, self.streams[&id].done + self.streams[&id].queue.len())
+    }
+
+    /// The end of a stream, once it waits for those that it takes turns with.
+    fn take_turn(&mut self, gpu: usize, handle: Id) -> Result<Point> {
+        let (id, null) = (self.resolve(gpu, handle)?, self.resolve(gpu, 0)?);
+        let before = self.streams.iter().filter(|&(&other, stream)| {
+            let paired =
+                (id == null) != (other == null) && stream.blocking && self.streams[&id].blocking;
+            paired && stream.gpu == gpu && !stream.queue.is_empty()
+        });
+        let waits =
+            Vec::from_iter(before.map(|(&other, _)| (Work::Wait(self.end_of(other)), Vec::new())));
+        self.stream_mut(id).queue.extend(waits);
+        Ok(self.end_of(id))
+    }
+
+    pub fn enqueue(&mut self, gpu: usize, handle: Id, work: Work, uses: Vec<u64>) -> Result {
+        self.healthy(gpu)?;
+        let Point(id, _) = self.take_turn(gpu, handle)?;
+        self.stream_mut(id).queue.push_back((work, uses));
+        Ok(())
+    }
+
+    pub fn is_in_use(&self, allocation: u64) -> bool {
+        let mut queued = self.streams.values().flat_map(|stream| &stream.queue);
+        queued.any(|(_, uses)| uses.contains(&allocation))
+    }
+
+    pub fn queued_launches(&self) -> impl Iterator<Item = &Launch> {
+        let queued = self.streams.values().flat_map(|stream| &stream.queue);
+        queued.filter_map(|(work, _)| match work {
+            Work::Launch(launch) => Some(launch),
+            _ => None,
+        })
+    }
+
+    /// Does a stream's work up to a point, and only what that waits for on other streams.
+    fn reach(&mut self, Point(id, count): Point) -> Result {
+        let gpu = self.streams[&id].gpu;
+        while self.streams[&id].done < count {
+            let stream = self.stream_mut(id);
+            let (work, _) = stream
+                .queue
+                .pop_front()
+                .expect("a point is within its queue");
+            stream.done += 1;
+            match work {
+                Work::Wait(point) => _ = self.reach(point),
+                _ if self.gpus[gpu].faulted => {}
+                // SAFETY: the bytes were found inside an allocation, which cannot be freed while
+                // work is queued on it.
+                Work::Write { address, bytes } => unsafe {
+                    with_exposed_provenance_mut::<u8>(address as usize)
+                        .copy_from(bytes.as_ptr(), bytes.len());
+                },
+                Work::Launch(launch) => self.execute(gpu, &launch),
+            }
+        }
+        self.healthy(gpu)
+    }
+
+    pub fn synchronize_stream(&mut self, gpu: usize, handle: Id) -> Result {
+        let end = self.take_turn(gpu, handle)?;
+        self.reach(end)
+    }
+
+    /// Takes the newest stream first, which is the order least likely to hide a missing wait.
+    pub fn synchronize(&mut self, gpu: usize) -> Result {
+        let own = self.streams.iter().filter(|(_, stream)| stream.gpu == gpu);
+        let ends = Vec::from_iter(own.map(|(&id, _)| self.end_of(id)));
+        ends.into_iter().rev().for_each(|end| _ = self.reach(end));
+        self.healthy(gpu)
+    }
+
+    fn expect_allocated(&mut self, gpu: usize, address: u64, bytes: usize) -> Result<u64> {
+        match self.allocation_of(gpu, address, bytes) {
+            Some(start) => Ok(start),
+            None => self.misuse(Failure::Value, "a copy outside the device's allocations"),
+        }
+    }
+
+    pub fn write(&mut self, gpu: usize, stream: Id, address: u64, bytes: Vec<u8>) -> Result {
+        let allocation = self.expect_allocated(gpu, address, bytes.len())?;
+        self.enqueue(
+            gpu,
+            stream,
+            Work::Write { address, bytes },
+            vec![allocation],
+        )
+    }
+
+    /// Waits for the stream, as a copy to pageable memory does.
+    pub fn read(&mut self, gpu: usize, stream: Id, address: u64, len: usize) -> Result<*const u8> {
+        self.expect_allocated(gpu, address, len)?;
+        self.synchronize_stream(gpu, stream)?;
+        Ok(with_exposed_provenance_mut(address as usize))
+    }
+
+    pub fn create_event(&mut self, gpu: usize, timed: bool) -> Id {
+        let id = self.new_id();
+        self.events.insert(
+            id,
+            Event {
+                gpu,
+                timed,
+                recorded: None,
+            },
+        );
+        id
+    }
+
+    fn event(&mut self, gpu: usize, id: Id) -> Result<&mut Event> {
+        self.expect_on(gpu, self.events.get(&id).map(|event| event.gpu), "an event")?;
+        self.events.get_mut(&id).ok_or(Failure::Handle)
+    }
+
+    pub fn destroy_event(&mut self, gpu: usize, id: Id) -> Result {
+        self.event(gpu, id)?;
+        self.events.remove(&id);
+        Ok(())
+    }
+
+    pub fn record_event(&mut self, gpu: usize, id: Id, stream: Id) -> Result {
+        let launches = self
+            .journal
+            .iter()
+            .filter(|line| line.starts_with("launch"))
+            .count();
+        let point = self.take_turn(gpu, stream)?;
+        self.event(gpu, id)?.recorded = Some((point, launches));
+        Ok(())
+    }
+
+    pub fn wait_for_event(&mut self, gpu: usize, stream: Id, id: Id) -> Result {
+        let recorded = self.event(gpu, id)?.recorded;
+        recorded.map_or(Ok(()), |(point, _)| {
+            self.enqueue(gpu, stream, Work::Wait(point), Vec::new())
+        })
+    }
+
+    pub fn synchronize_event(&mut self, gpu: usize, id: Id) -> Result {
+        let recorded = self.event(gpu, id)?.recorded;
+        recorded.map_or(Ok(()), |(point, _)| self.reach(point))
+    }
+
+    /// There is no clock. Each launch counts as a millisecond.
+    pub fn milliseconds(&mut self, gpu: usize, start: Id, end: Id) -> Result<f32> {
+        let mut time = |id| match *self.event(gpu, id)? {
+            Event {
+                timed: true,
+                recorded: Some((Point(stream, count), launches)),
+                ..
+            } => (self.streams[&stream].done >= count)
+                .then_some(launches as f32)
+                .ok_or(Failure::NotReady),
+            _ => self.misuse(Failure::Handle, "the time of an event that has none"),
+        };
+        Ok(time(end)? - time(start)?)
+    }
+}
