@@ -116,7 +116,9 @@ impl Space<'_> {
     fn inputs(&self, value: Value, counters: &mut Vec<usize>, constants: &mut Vec<u64>) {
         match (self.class(value), self.facts.exprs[value]) {
             (Class::Counter(counter), _) => counters.push(counter),
-            (_, Some(Expr::Const(constant))) => constants.push(constant.bits),
+            (_, Some(Expr::Const(constant))) => {
+                constants.extend([constant.bits, constant.bits.wrapping_add(1)])
+            }
             (_, Some(expr)) => {
                 for &operand in Op::Let(value, expr).operands() {
                     self.inputs(operand, counters, constants);
