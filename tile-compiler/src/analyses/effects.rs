@@ -43,7 +43,9 @@ pub fn own(op: &Op, touch: &mut dyn FnMut(Memory, Touch)) {
             touch(Tile(*tile), Read);
             touch(Tile(*tile), Write);
         }
-        Op::Gpu(GpuOp::Barrier { .. } | GpuOp::UseBuffer { .. } | GpuOp::Commit) => {}
+        Op::Gpu(
+            GpuOp::Barrier { .. } | GpuOp::UseBuffer { .. } | GpuOp::Commit | GpuOp::Roles { .. },
+        ) => {}
         Op::Gpu(GpuOp::Convert { from, to, scratch }) => {
             touch(Tile(*from), Read);
             touch(Tile(*to), Write);
@@ -61,6 +63,18 @@ pub fn own(op: &Op, touch: &mut dyn FnMut(Memory, Touch)) {
             [*to, *scratch]
                 .into_iter()
                 .for_each(|tile| touch(Tile(tile), Write));
+        }
+        Op::Gpu(GpuOp::Ring {
+            barriers, tiles, ..
+        }) => {
+            tiles
+                .iter()
+                .chain([barriers])
+                .for_each(|&tile| touch(Tile(tile), Atomic));
+        }
+        Op::Gpu(GpuOp::CopyBox { from, to }) => {
+            touch(from.memory, Read);
+            touch(Tile(*to), Write);
         }
         Op::Gpu(GpuOp::CopyAsync { from, to }) => {
             touch(from.memory, Read);

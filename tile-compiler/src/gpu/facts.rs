@@ -7,7 +7,9 @@ use crate::analyses::effects::{Effects, Touch};
 use crate::analyses::linear::{self, Linear};
 use crate::analyses::ranges::{self, Range};
 use crate::analyses::varying;
-use crate::ir::{Access, Arena, Block, Kernel, Memory, Op, Scope, Stmt, TensorId, TileId, Value};
+use crate::ir::{
+    Access, Arena, Block, GpuOp, Kernel, Memory, Op, Scope, Stmt, TensorId, TileId, Value,
+};
 
 /// The shared tiles of rank 2 that are stored column by column.
 pub type ColumnMajor = BTreeSet<TileId>;
@@ -139,6 +141,11 @@ pub fn retarget(stmt: &mut Stmt, from: TileId, to: TileId) {
             if access.memory == Memory::Tile(from) {
                 access.memory = Memory::Tile(to);
             }
+        }
+        if let Op::Gpu(GpuOp::CopyBox { to: tile, .. }) = &mut stmt.op
+            && *tile == from
+        {
+            *tile = to;
         }
         if let Op::Gemm { a, b, .. } = &mut stmt.op {
             [a, b]

@@ -12,7 +12,9 @@ mod storage;
 
 use self::facts::Facts;
 use self::machine::Machine;
-use self::passes::{barriers, coalesce, expand, infer, orient, pipeline, place, resolve, shared};
+use self::passes::{
+    barriers, coalesce, expand, infer, orient, pipeline, place, resolve, shared, specialise,
+};
 use crate::abi::Remark;
 use crate::ir::{Combine, Type};
 use crate::passes::{Native, Pipeline, expand_copies, legalize, prove_bounds, simplify};
@@ -69,6 +71,9 @@ fn variant(
     options: &Options,
 ) -> Result<Variant, Error> {
     let mut column_major = orient::orient(&p.kernel, machine);
+    p.run("specialise", |k| {
+        specialise::specialise(k, machine, &mut column_major, &mut remarks)
+    })?;
     p.run("pipeline", |k| {
         pipeline::pipeline(k, machine, &mut column_major, &mut remarks)
     })?;
@@ -94,21 +99,16 @@ fn variant(
         "general"
     };
     let symbol = format!("{}_{name}", options.symbol);
-    let (llvm, conditions) = emit::emit(&p.kernel, machine, &layouts, &shared, &symbol);
-    let (threads, shared_bytes, trace) =
-        (machine.threads, shared.bytes, p.trace.unwrap_or_default());
-    Ok(Variant {
+    let trace = p.trace.unwrap_or_default();
+    let mut variant = Variant {
         name,
         symbol,
-        conditions,
-        llvm,
-        threads,
-        shared_bytes,
-        tensor_maps: Vec::new(),
-        scratch_bytes: 0,
         remarks,
         trace,
-    })
+        ..Variant::default()
+    };
+    emit::emit(&p.kernel, machine, &layouts, &shared, &mut variant);
+    Ok(variant)
 }
 
 /// The bits of the value that `combine` leaves any other unchanged by.

@@ -2,6 +2,7 @@
 
 use super::layout::{Axis, Digit, Layout};
 use super::machine::{Machine, VECTOR_BYTES};
+use super::storage::Storage;
 use crate::ir::{Kernel, Op, Operand, Scope, TileId, Type};
 use crate::target::matrix::{self, Family, Instruction};
 
@@ -9,6 +10,10 @@ use crate::target::matrix::{self, Family, Instruction};
 const MULTIPLIES_PER_CYCLE: u64 = 256;
 /// Roughly how many elements shared memory gives a warp in a cycle.
 pub const ELEMENTS_PER_CYCLE: u64 = 16;
+
+/// The warps that run one `wgmma`, and the rows that they compute.
+pub const GROUP_WARPS: u32 = 4;
+pub const GROUP_ROWS: u32 = 64;
 
 /// One `Gemm`.
 #[derive(Clone, Copy)]
@@ -125,7 +130,36 @@ impl Product {
                 }
             }
         }
+        tilings.retain(|tiling| {
+            !tiling.is_warpgroup() || self.suits_warpgroups(kernel, machine, tiling)
+        });
         tilings
+    }
+
+    /// Whether `wgmma` can follow `tiling` with no padding, and can describe the shared operands.
+    fn suits_warpgroups(self, kernel: &Kernel, machine: Machine, tiling: &Tiling) -> bool {
+        let describable = |which: usize, (tile, depth): (TileId, usize)| {
+            let tile = &kernel.tiles[tile];
+            let start = tiling.size[1] / tiling.warps[1] * tile.ty.bytes();
+            match Storage::panel_bytes(tile, 1) {
+                _ if tile.scope == Scope::Fragment => which == 0,
+                Some(panel) if depth == 0 => {
+                    tile.ty.bytes() == 2 && (which == 0 || start.is_multiple_of(panel))
+                }
+                panel => panel.is_some(),
+            }
+        };
+        // Integer products come in fewer widths.
+        let widths = tiling.instruction.input != Type::I8
+            || (tiling.size[1] / tiling.warps[1]).is_multiple_of(16);
+        let groups = tiling.warps[0].is_multiple_of(GROUP_WARPS)
+            && tiling.warps[0] * tiling.warps[1] == machine.warps();
+        let operands = self
+            .depth_axes()
+            .into_iter()
+            .enumerate()
+            .all(|(which, operand)| describable(which, operand));
+        machine.aligned && groups && widths && operands && tiling.padded() == tiling.size
     }
 
     /// The tiling whose result has the layout `acc`, or else the cheapest.
@@ -144,6 +178,10 @@ fn first_run(digits: &[matrix::Digit]) -> u32 {
 }
 
 impl Tiling {
+    pub fn is_warpgroup(&self) -> bool {
+        self.instruction.family == Family::Wgmma
+    }
+
     /// The instruction's `m`, `n` and `k`.
     pub fn step(&self) -> [u32; 3] {
         [
@@ -174,16 +212,28 @@ impl Tiling {
             }
             place *= matrix::extent(&[digit]);
         }
-        match which {
-            0 => axis.push(Digit {
+        // The warps of a group are neighbours, and each group has one run of columns.
+        let [rows, columns] = self.warps;
+        match (which, self.is_warpgroup()) {
+            (0, false) => axis.push(Digit {
                 place,
-                extent: self.warps[0],
-                stride: self.warp * self.warps[1],
+                extent: rows,
+                stride: self.warp * columns,
             }),
-            1 => axis.push(Digit {
+            (1, false) => axis.push(Digit {
                 place,
-                extent: self.warps[1],
+                extent: columns,
                 stride: self.warp,
+            }),
+            (0, true) => axis.push(Digit {
+                place,
+                extent: rows,
+                stride: self.warp,
+            }),
+            (1, true) => axis.push(Digit {
+                place: axis.length / columns,
+                extent: columns,
+                stride: self.warp * rows,
             }),
             _ => {}
         }
@@ -226,6 +276,13 @@ impl Tiling {
     pub fn cost(&self) -> u64 {
         let [m, n, k] = self.padded().map(u64::from);
         let [rows, columns] = [m / u64::from(self.warps[0]), n / u64::from(self.warps[1])];
-        rows * columns * k / MULTIPLIES_PER_CYCLE + (rows + columns) * k / ELEMENTS_PER_CYCLE
+        let cycles =
+            rows * columns * k / MULTIPLIES_PER_CYCLE + (rows + columns) * k / ELEMENTS_PER_CYCLE;
+        // A group shares its loads, and its instructions are faster.
+        if self.is_warpgroup() {
+            cycles / 3
+        } else {
+            cycles
+        }
     }
 }

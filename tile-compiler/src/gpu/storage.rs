@@ -12,6 +12,8 @@ pub struct Storage {
     /// What one step along each other axis adds to the row.
     pub row_strides: Vec<u32>,
     pub rows: u32,
+    /// If not 0, the tile is cut lengthwise into panels one pitch wide, each of this many rows.
+    pub panel_rows: u32,
     /// The bytes from one row to the next.
     pub pitch: u32,
     /// Each `(shift, mask)` flips the bits `row × 16 >> shift & mask` of the column.
@@ -36,11 +38,35 @@ impl Storage {
             inner,
             row_strides,
             rows,
+            panel_rows: 0,
             pitch,
             swizzle: Vec::new(),
             buffers: 1,
             offset: 0,
         }
+    }
+
+    /// The width of the panels in which `wgmma` and box copies could have a tile, if they can.
+    pub fn panel_bytes(tile: &Tile, inner: usize) -> Option<u32> {
+        let width = alignment(
+            u64::from(*tile.shape.get(inner)?) * u64::from(tile.ty.bytes()),
+            128,
+        );
+        (tile.shape.len() == 2 && width >= 32 && tile.shape[1 - inner].is_multiple_of(8))
+            .then_some(width)
+    }
+
+    /// The layout that `wgmma` and box copies have built in.
+    pub fn panelled(tile: &Tile) -> Option<Self> {
+        let (dense, pitch) = (Self::dense(tile, 1), Self::panel_bytes(tile, 1)?);
+        let swizzle = vec![(7 - pitch.ilog2(), pitch - 16)];
+        Some(Self {
+            rows: dense.rows * dense.pitch / pitch,
+            panel_rows: dense.rows,
+            pitch,
+            swizzle,
+            ..dense
+        })
     }
 
     /// The bytes in one buffer.

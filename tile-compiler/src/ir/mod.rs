@@ -19,7 +19,9 @@ pub use builder::Builder;
 pub use entities::{Arena, Id, Site, TensorId, TileId, Value};
 pub use expr::{BinaryOp, CompareOp, Constant, Expr, UnaryOp};
 pub use float_format::{FloatFormat, power_of_two};
-pub use op::{Access, Block, Carried, Combine, GpuOp, Memory, Op, Operand, Schedule, Stmt, View};
+pub use op::{
+    Access, Block, Carried, Combine, GpuOp, Memory, Op, Operand, RingStep, Schedule, Stmt, View,
+};
 pub use types::{DType, Type};
 pub use verify::Invalid;
 

@@ -135,10 +135,40 @@ pub enum GpuOp {
     /// Starts copying one element from a tensor to a shared tile, inside `Parallel`. An element
     /// outside the tensor arrives as zero.
     CopyAsync { from: Access, to: Access },
+    /// Once the rings are created, tells each thread whether its warp is the producer, and whether
+    /// it is the one lane that acts for its warp.
+    Roles {
+        is_producer: Value,
+        is_leader: Value,
+    },
+    /// One step in the use of `tiles`, whose buffers a producer warp fills. `barriers` has two rows,
+    /// and a column for each buffer.
+    Ring {
+        step: RingStep,
+        barriers: TileId,
+        tiles: Vec<TileId>,
+    },
+    /// Starts copying a box of a tensor to the claimed buffer of a tile.
+    CopyBox { from: View, to: TileId },
     /// Closes a group of asynchronous copies.
     Commit,
     /// Waits until at most `pending` of this thread's groups are unfinished. They write `tiles`.
     Wait { pending: u32, tiles: Vec<TileId> },
+}
+
+/// What a producer and its consumers do to a ring of buffers, which both go through in turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RingStep {
+    /// Makes every buffer free.
+    Create,
+    /// The producer waits until the next buffer is free.
+    Claim,
+    /// The producer makes that buffer full, as soon as its copies finish.
+    Publish,
+    /// A consumer waits until the next buffer is full.
+    Await,
+    /// A consumer is done with that buffer, which is free once all are.
+    Release,
 }
 
 /// A variable that a loop updates.

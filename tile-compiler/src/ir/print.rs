@@ -388,7 +388,10 @@ impl<'k> Printer<'k> {
                 scratch,
             } => {
                 let [from, to, scratch] = [from, to, scratch].map(|tile| self.tile(tile));
-                format!("reduce {combine:?} {from} -> {to}, axis {axis}, through {scratch}")
+                format!(
+                    "reduce_{} {from} -> {to}, axis {axis}, through {scratch}",
+                    snake(combine)
+                )
             }
             GpuOp::Convert { from, to, scratch } => {
                 let through = scratch.map_or(String::new(), |tile| {
@@ -413,6 +416,15 @@ impl<'k> Printer<'k> {
             }
             GpuOp::CopyAsync { from, to } => {
                 format!("copy_async {} -> {}", self.access(from), self.access(to))
+            }
+            GpuOp::Roles { .. } => "roles".to_owned(),
+            GpuOp::Ring { step, tiles, .. } => format!(
+                "ring {} [{}]",
+                snake(step),
+                list(tiles.iter().map(|&tile| self.tile(tile)))
+            ),
+            GpuOp::CopyBox { from, to } => {
+                format!("copy_box {} -> {}", self.view(from), self.tile(*to))
             }
             GpuOp::Commit => "commit".to_owned(),
             GpuOp::Wait { pending, tiles } => {

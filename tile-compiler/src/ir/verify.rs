@@ -455,7 +455,16 @@ impl Verifier<'_> {
     fn gpu(&self, op: &GpuOp) -> Verdict {
         let tiles = &self.kernel.tiles;
         match op {
-            GpuOp::Barrier { .. } | GpuOp::Commit | GpuOp::Wait { .. } => {}
+            GpuOp::Barrier { .. }
+            | GpuOp::Commit
+            | GpuOp::Wait { .. }
+            | GpuOp::Roles { .. }
+            | GpuOp::Ring { .. } => {}
+            GpuOp::CopyBox { from, to } => {
+                let alike = self.kernel.element(from.memory) == tiles[*to].ty
+                    && from.axes.len() == tiles[*to].shape.len();
+                ensure!(alike, "a box does not fit {to}");
+            }
             GpuOp::Convert { from, to, .. } => {
                 let alike =
                     tiles[*from].shape == tiles[*to].shape && tiles[*from].ty == tiles[*to].ty;

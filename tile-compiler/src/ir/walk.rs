@@ -57,12 +57,13 @@ impl Op {
                     from: Access { index: from, .. },
                     to: Access { index: to, .. },
                 }) => chain(from, to),
+                Op::Gpu(GpuOp::CopyBox { from: View { origin, .. }, .. }) => chain(origin, []),
                 Op::Parallel { .. }
                 | Op::Gemm { .. }
                 | Op::Reduce { .. }
                 | Op::Cumsum { .. }
                 | Op::Gpu(
-                    GpuOp::Barrier { .. } | GpuOp::Convert { .. } | GpuOp::Reduce { .. } | GpuOp::Commit | GpuOp::Wait { .. },
+                    GpuOp::Barrier { .. } | GpuOp::Convert { .. } | GpuOp::Reduce { .. } | GpuOp::Roles { .. } | GpuOp::Ring { .. } | GpuOp::Commit | GpuOp::Wait { .. },
                 ) => vec![],
             }
         }
@@ -74,6 +75,7 @@ impl Op {
             match op {
                 Op::Let(result, _) | Op::Load { result, .. } => vec![result],
                 Op::Atomic { previous, .. } => chain(previous, []),
+                Op::Gpu(GpuOp::Roles { is_producer, is_leader }) => vec![is_producer, is_leader],
                 Op::If { results, .. } => chain(results, []),
                 Op::For { carried, .. } | Op::While { carried, .. } => {
                     let mut values = Vec::new();

@@ -33,6 +33,8 @@ pub struct Gpu {
     pub ptx: u32,
     /// Whether tensors can be copied to shared memory asynchronously.
     pub async_copy: bool,
+    /// Whether one instruction copies a whole box of a tensor, for a producer warp to issue.
+    pub box_copy: bool,
     /// Whether `f32` converts to `bf16` in one instruction.
     pub converts_bf16: bool,
     /// The most elements that one atomic add takes, for `f16`, `bf16` and `f32`. With 0, even one
@@ -57,6 +59,7 @@ const SM_80: Gpu = Gpu {
     block_registers: 65536,
     ptx: 75,
     async_copy: true,
+    box_copy: false,
     converts_bf16: true,
     atomic_add: [2, 0, 1],
     buffer_flags: 0,
@@ -83,6 +86,7 @@ const GFX90A: Gpu = Gpu {
     block_registers: 131072,
     ptx: 0,
     async_copy: false,
+    box_copy: false,
     converts_bf16: false,
     atomic_add: [2, 0, 1],
     buffer_flags: 0x0002_7000,
@@ -132,7 +136,11 @@ pub static GPUS: [Gpu; 12] = [
         matrix: matrix::ADA,
         ..SM_80
     },
-    SM_90,
+    Gpu {
+        box_copy: true,
+        matrix: matrix::HOPPER,
+        ..SM_90
+    },
     Gpu {
         name: "sm_100",
         ptx: 86,
@@ -167,6 +175,7 @@ impl Gpu {
         GPUS.iter().find(|gpu| gpu.name == name)
     }
 
+    /// Hopper's own instructions need the target `sm_90a`, whose code runs on no other GPU.
     pub(super) fn llvm(&self) -> LlvmTarget {
         let (triple, features) = match self.vendor {
             Vendor::Nvidia => ("nvptx64-nvidia-cuda", format!("+ptx{}", self.ptx)),
@@ -174,7 +183,7 @@ impl Gpu {
         };
         LlvmTarget {
             triple: triple.into(),
-            cpu: self.name.into(),
+            cpu: format!("{}{}", self.name, if self.box_copy { "a" } else { "" }),
             features,
             passes: "default<O3>",
         }

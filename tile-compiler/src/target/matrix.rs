@@ -18,6 +18,8 @@ pub enum Digit {
 pub enum Family {
     /// NVIDIA's `mma.sync`.
     Mma,
+    /// NVIDIA's `wgmma`, which four warps run together. Its entry describes one warp's first columns.
+    Wgmma,
     /// AMD CDNA's `v_mfma`.
     Mfma,
     /// AMD RDNA's `v_wmma`.
@@ -112,6 +114,26 @@ pub(super) const ADA: &[Instruction] = &[
     MMA_F64,
     m16n8("m16n8k32.row.col.f32.e4m3.e4m3.f32", F8E4M3, K32),
     m16n8("m16n8k32.row.col.f32.e5m2.e5m2.f32", F8E5M2, K32),
+];
+
+const fn wgmma(name: &'static str, like: Instruction) -> Instruction {
+    Instruction {
+        family: Family::Wgmma,
+        name,
+        ..like
+    }
+}
+
+// `wgmma` on 8-bit floats is left out, as it sums with less than the precision of `f32`.
+pub(super) const HOPPER: &[Instruction] = &[
+    wgmma("f32.f16.f16", MMA_F16),
+    wgmma("f32.bf16.bf16", MMA_BF16),
+    wgmma("s32.s8.s8", MMA_I8),
+    MMA_F16,
+    MMA_BF16,
+    MMA_I8,
+    MMA_TF32,
+    MMA_F64,
 ];
 
 // AMD's instructions are described with `a` and `b` exchanged, and are called that way. A lane then

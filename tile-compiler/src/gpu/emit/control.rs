@@ -167,7 +167,7 @@ impl Emitter<'_> {
         let mut state = self.gather(&initial, batch);
         let mut holds_tiles = false;
         body.walk(&mut |stmt| {
-            holds_tiles |= matches!(stmt.op, Op::Parallel { .. } | Op::Gemm { .. })
+            holds_tiles |= matches!(stmt.op, Op::Parallel { .. } | Op::Gemm { .. } | Op::Gpu(_))
         });
         let metadata = if holds_tiles || batch.elements.len() > 4 {
             KEEP_ROLLED

@@ -10,10 +10,12 @@ mod fragments;
 mod index;
 mod module;
 mod nvidia;
+mod producer;
 mod product;
 mod shared;
 mod tensors;
 mod values;
+mod warpgroup;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,7 +27,8 @@ use super::machine::Machine;
 use super::passes::infer::Layouts;
 use super::passes::shared::Shared;
 use super::product::Product;
-use crate::abi::{Condition, Slots};
+use crate::abi::{Condition, Slots, TensorMap, Variant};
+use crate::analyses::effects;
 use crate::ir::{Arena, Block, GpuOp, Id, Kernel, Op, Stmt, TileId, UnaryOp, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::target::Vendor;
@@ -59,11 +62,19 @@ struct Emitter<'a> {
     slots: Slots,
     arguments: Vec<Val>,
     thread: Val,
+    /// The warp's number, in kernels that use warpgroups or a producer.
+    warp: Val,
     /// Each value in each element of the batch, or once if it is the same in all.
     values: Arena<Value, Vec<Scalar>>,
     fragments: BTreeMap<TileId, Fragment<'a>>,
     /// The buffer that each ring is at.
     buffers: BTreeMap<TileId, Val>,
+    /// Where this thread stands in each producer's ring, by its tile of barriers.
+    cursors: BTreeMap<TileId, producer::Cursor>,
+    /// The barrier of the buffer that the producer has claimed.
+    filling: Option<Val>,
+    /// Each tensor map, with the parameter that points to it.
+    tensor_maps: Vec<(TensorMap, Val)>,
     /// What the code so far assumes of the arguments.
     conditions: BTreeSet<Condition>,
 }
@@ -74,19 +85,28 @@ impl AsMut<Function> for Emitter<'_> {
     }
 }
 
-/// Gives the module, and the conditions under which it may run.
+/// Fills in the variant's code and what its launch needs, given its symbol.
 pub fn emit(
     kernel: &Kernel,
     machine: Machine,
     layouts: &Layouts,
     shared: &Shared,
-    symbol: &str,
-) -> (String, Vec<Condition>) {
+    variant: &mut Variant,
+) {
+    let has_producer = kernel
+        .body
+        .stmts
+        .iter()
+        .any(|stmt| matches!(stmt.op, Op::Gpu(GpuOp::Roles { .. })));
+    let nvidia = nvidia::Nvidia {
+        consumers: has_producer.then_some(machine.threads),
+        feeds_warpgroups: shared.feeds_warpgroups,
+    };
     let amd = amd::Amd {
         warp: machine.gpu.warp,
     };
     let hardware: &dyn Hardware = match machine.gpu.vendor {
-        Vendor::Nvidia => &nvidia::Nvidia,
+        Vendor::Nvidia => &nvidia,
         Vendor::Amd => &amd,
     };
     let mut f = Function::default();
@@ -109,19 +129,31 @@ pub fn emit(
         slots,
         arguments,
         thread,
+        warp: Val::poison(Ty::I32),
+        cursors: BTreeMap::new(),
+        filling: None,
+        tensor_maps: Vec::new(),
         values: kernel.values.map(|_| Vec::new()),
         fragments: BTreeMap::new(),
         buffers: BTreeMap::new(),
         conditions: BTreeSet::new(),
     };
+    if shared.tiles.values().any(|storage| storage.panel_rows > 0) {
+        emitter.warp = emitter.warp_number();
+    }
     let block = emitter.whole_block();
     emitter.block(&kernel.host, &block);
     emitter.block(&kernel.body, &block);
     emitter.f.effect(format_args!("ret void"));
-    (
-        emitter.module(symbol),
-        emitter.conditions.into_iter().collect(),
-    )
+    variant.threads = machine.threads + if has_producer { machine.gpu.warp } else { 0 };
+    variant.shared_bytes = shared.bytes;
+    variant.llvm = emitter.module(variant);
+    variant.conditions = emitter.conditions.into_iter().collect();
+    variant.tensor_maps = emitter
+        .tensor_maps
+        .into_iter()
+        .map(|(map, _)| map)
+        .collect();
 }
 
 impl Emitter<'_> {
@@ -130,15 +162,39 @@ impl Emitter<'_> {
     }
 
     fn block(&mut self, block: &Block, batch: &Batch) {
+        let mut zeroed = None;
         for stmt in &block.stmts {
             if !matches!(stmt.op, Op::Let(..)) {
                 self.f.annotation = format!(", !dbg !{}", module::FIRST_SITE + stmt.site.index());
             }
-            self.stmt(stmt, batch);
+            self.stmt(stmt, batch, zeroed);
+            if !matches!(
+                stmt.op,
+                Op::Let(..) | Op::Gpu(GpuOp::Barrier { .. } | GpuOp::Ring { .. })
+            ) {
+                zeroed = self.filled_with_zeros(stmt);
+            }
         }
     }
 
-    fn stmt(&mut self, stmt: &Stmt, batch: &Batch) {
+    /// The tile that `stmt`, which has just been written, sets to zero throughout.
+    fn filled_with_zeros(&self, stmt: &Stmt) -> Option<TileId> {
+        let [
+            Stmt {
+                op: Op::Store { value, .. },
+                ..
+            },
+        ] = Loop::of(&stmt.op)?.body.stmts[..]
+        else {
+            return None;
+        };
+        let zero = matches!(self.values[value][..], [Scalar::Plain(only, _)] if only.as_constant() == Some(0));
+        effects::overwritten(self.kernel, &stmt.op)
+            .pop()
+            .filter(|_| zero)
+    }
+
+    fn stmt(&mut self, stmt: &Stmt, batch: &Batch, zeroed: Option<TileId>) {
         match &stmt.op {
             Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, batch),
             Op::Load { result, from, pad } => self.load(*result, from, *pad, batch),
@@ -159,7 +215,9 @@ impl Emitter<'_> {
                 extents,
                 body,
             }),
-            &Op::Gemm { a, b, acc, tf32 } => self.product(Product { a, b, acc, tf32 }),
+            &Op::Gemm { a, b, acc, tf32 } => {
+                self.product(Product { a, b, acc, tf32 }, zeroed == Some(acc))
+            }
             &Op::Reduce {
                 combine,
                 from,
@@ -180,6 +238,16 @@ impl Emitter<'_> {
                 self.buffers.insert(tile, buffer);
             }
             Op::Gpu(GpuOp::CopyAsync { from, to }) => self.copy_async(from, to, batch),
+            &Op::Gpu(GpuOp::Roles {
+                is_producer,
+                is_leader,
+            }) => self.roles(is_producer, is_leader),
+            Op::Gpu(GpuOp::Ring {
+                step,
+                barriers,
+                tiles,
+            }) => self.ring(*step, *barriers, tiles),
+            Op::Gpu(GpuOp::CopyBox { from, to }) => self.copy_box(from, *to),
             Op::Gpu(GpuOp::Commit) => nvidia::commit(&mut self.f),
             Op::Gpu(GpuOp::Wait { pending, .. }) => nvidia::wait(&mut self.f, *pending),
             Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } => {

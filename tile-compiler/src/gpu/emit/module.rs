@@ -3,6 +3,8 @@
 use std::fmt::Write;
 
 use super::Emitter;
+use crate::Variant;
+use crate::llvm::Val;
 
 /// The metadata node of site 0. A site's line is its number plus one.
 pub const FIRST_SITE: usize = 20;
@@ -26,7 +28,13 @@ const METADATA: &str = r#"!llvm.dbg.cu = !{!0}
 "#;
 
 impl Emitter<'_> {
-    pub(super) fn module(&self, symbol: &str) -> String {
+    pub(super) fn module(&self, variant: &Variant) -> String {
+        let Variant {
+            symbol,
+            threads,
+            shared_bytes: bytes,
+            ..
+        } = variant;
         let mut parameters: Vec<String> = self.arguments.iter().map(ToString::to_string).collect();
         // A mutable tensor overlaps no other either, but other threads write it between barriers.
         for (tensor, _) in self
@@ -41,7 +49,13 @@ impl Emitter<'_> {
             );
             parameters[slot] = format!("{} noalias readonly {}", pointer.ty, pointer.bare());
         }
-        let (threads, bytes) = (self.machine.threads, self.shared.bytes);
+        let by_value = |(_, pointer): &(_, Val)| {
+            format!(
+                r#"ptr byval([128 x i8]) align 64 "nvvm.grid_constant" {}"#,
+                pointer.bare()
+            )
+        };
+        parameters.extend(self.tensor_maps.iter().map(by_value));
         let (memory, convention, attributes) = if self.is_nvidia() {
             let attributes = format!(r#""nvvm.maxntid"="{threads}" "nvvm.minctasm"="1""#);
             (
@@ -60,7 +74,7 @@ impl Emitter<'_> {
             )
         };
         let mut text = format!(
-            "@smem = {memory}, align 128\n\ndefine {convention} void @{symbol}({}) convergent nounwind {attributes} !dbg !3 {{\n{}}}\n\n{}\n{METADATA}",
+            "@smem = {memory}, align 1024\n\ndefine {convention} void @{symbol}({}) convergent nounwind {attributes} !dbg !3 {{\n{}}}\n\n{}\n{METADATA}",
             parameters.join(", "),
             self.f.body(),
             self.f.declarations(),

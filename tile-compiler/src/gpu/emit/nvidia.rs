@@ -6,7 +6,12 @@ use crate::ir::{Type, UnaryOp};
 use crate::llvm::{Function, Ty, Val};
 use crate::target::matrix::Instruction;
 
-pub struct Nvidia;
+pub struct Nvidia {
+    /// The threads that barriers wait for, if a producer warp stays out of them.
+    pub consumers: Option<u32>,
+    /// Whether `wgmma` reads what threads write to shared memory.
+    pub feeds_warpgroups: bool,
+}
 
 impl Hardware for Nvidia {
     fn private_space(&self) -> u8 {
@@ -19,7 +24,16 @@ impl Hardware for Nvidia {
     }
 
     fn barrier(&self, f: &mut Function, _global: bool) {
-        f.call_void("llvm.nvvm.barrier.cta.sync.aligned.all", &[Val::i32(0)]);
+        if self.feeds_warpgroups {
+            assembly(f, "fence.proxy.async.shared::cta;", &[], &[]);
+        }
+        match self.consumers {
+            Some(count) => f.call_void(
+                "llvm.nvvm.barrier.cta.sync.aligned.count",
+                &[Val::i32(1), Val::i32(count)],
+            ),
+            None => f.call_void("llvm.nvvm.barrier.cta.sync.aligned.all", &[Val::i32(0)]),
+        }
     }
 
     fn shuffle(&self, f: &mut Function, word: Val, mask: u32, _lane: Val) -> Val {
@@ -43,6 +57,7 @@ impl Hardware for Nvidia {
 /// The letter by which inline PTX asks for a register of this type.
 fn constraint(ty: Ty) -> char {
     match ty.bits() {
+        _ if ty == Ty::FLOAT => 'f',
         1 => 'b',
         16 => 'h',
         32 => 'r',
@@ -50,20 +65,30 @@ fn constraint(ty: Ty) -> char {
     }
 }
 
-/// Inline PTX. Its results are `$0` onwards, each starting as the value in `results`; `inputs`
+/// Inline PTX. Its results are `$0` onwards, each starting as its value in `results` unless that is poison; `inputs`
 /// come after them.
-fn assembly(f: &mut Function, text: &str, results: &[Val], inputs: &[Val]) -> Vec<Val> {
+pub fn assembly(f: &mut Function, text: &str, results: &[Val], inputs: &[Val]) -> Vec<Val> {
     let outputs = results
         .iter()
         .map(|result| format!("={}", constraint(result.ty)));
     let plain = inputs.iter().map(|input| constraint(input.ty).to_string());
-    let tied = (0..results.len()).map(|at| at.to_string());
+    let started = || {
+        results
+            .iter()
+            .enumerate()
+            .filter(|(_, start)| **start != Val::poison(start.ty))
+    };
+    let tied = started().map(|(at, _)| at.to_string());
     let constraints: Vec<String> = outputs
         .chain(plain)
         .chain(tied)
         .chain(["~{memory}".to_owned()])
         .collect();
-    let arguments: Vec<String> = inputs.iter().chain(results).map(Val::to_string).collect();
+    let arguments: Vec<String> = inputs
+        .iter()
+        .chain(started().map(|(_, start)| start))
+        .map(Val::to_string)
+        .collect();
     let call = format!(
         "sideeffect \"{text}\", \"{}\"({})",
         constraints.join(","),
@@ -77,7 +102,7 @@ fn assembly(f: &mut Function, text: &str, results: &[Val], inputs: &[Val]) -> Ve
 }
 
 /// `{$first, ...}` for `count` operands, or the one alone.
-fn operands(first: usize, count: usize) -> String {
+pub fn operands(first: usize, count: usize) -> String {
     let names: Vec<String> = (first..first + count).map(|at| format!("${at}")).collect();
     if count == 1 {
         names.concat()

@@ -49,9 +49,13 @@ fn held(digits: &[matrix::Digit]) -> usize {
 }
 
 impl Emitter<'_> {
-    pub(super) fn product(&mut self, product: Product) {
+    /// With `from_zero`, the accumulator is known to hold zeros.
+    pub(super) fn product(&mut self, product: Product, from_zero: bool) {
         let layout = self.layout(product.acc);
         let tiling = product.tiling_for(self.kernel, self.machine, layout);
+        if tiling.is_warpgroup() {
+            return self.warpgroup_product(product, &tiling, from_zero);
+        }
         let (instruction, padded) = (tiling.instruction, tiling.padded());
         let [a, b] = [0, 1].map(|which| self.side(product, &tiling, which));
 
@@ -101,6 +105,19 @@ impl Emitter<'_> {
                 .unzip();
             self.write(product.acc, &points, &sums);
         }
+    }
+
+    /// If `a` is a fragment, the words of each of its instructions at `step` along `k`.
+    pub(super) fn register_operand(
+        &mut self,
+        product: Product,
+        tiling: &Tiling,
+        step: u32,
+    ) -> Option<Vec<Vec<Val>>> {
+        let side = self.side(product, tiling, 0);
+        let mut depths = side.layout.axes[side.depth].offsets_below(step + tiling.step()[2]);
+        depths.retain(|&depth| depth >= step);
+        (!self.shared.tiles.contains_key(&side.tile)).then(|| self.operands(&side, &depths))
     }
 
     fn side(&self, product: Product, tiling: &Tiling, which: usize) -> Side {

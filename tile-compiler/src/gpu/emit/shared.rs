@@ -3,7 +3,7 @@
 use super::index::Index;
 use super::{Emitter, SHARED};
 use crate::ir::TileId;
-use crate::llvm::{Ty, Val};
+use crate::llvm::{Function, Ty, Val};
 
 /// A pointer, and a constant that an instruction can add to it for nothing.
 #[derive(Clone, Copy)]
@@ -27,9 +27,23 @@ impl Emitter<'_> {
             let part = index.truncated(f).scale(f, stride);
             row = row.add(f, part);
         }
-        let column = index[storage.inner]
+        let mut column = index[storage.inner]
             .truncated(f)
             .scale(f, self.kernel.tiles[tile].ty.bytes());
+        if storage.panel_rows > 0 {
+            let whole = |f: &mut Function| {
+                Index::opaque(column.value(f, Ty::I32), false, u64::MAX)
+                    .divide(f, storage.pitch.into())
+            };
+            let parts = index[storage.inner]
+                .is_narrow()
+                .then(|| column.divide(f, storage.pitch.into()))
+                .flatten();
+            if let Some((panel, within)) = parts.or_else(|| whole(f)) {
+                let skipped = panel.scale(f, storage.panel_rows);
+                (row, column) = (row.add(f, skipped), within);
+            }
+        }
         let (rows, mut columns) = (row.dynamic(f), column.dynamic(f));
         let mut offset = column.offset as u32;
 

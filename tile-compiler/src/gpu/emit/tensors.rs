@@ -69,6 +69,15 @@ impl Emitter<'_> {
         }
     }
 
+    /// Assumes what a tensor map needs, with `width` elements to 16 bytes.
+    pub(super) fn assume_boxes(&mut self, tensor: TensorId, width: u32) {
+        self.strides(tensor);
+        self.assume_vectors(tensor, width);
+        for axis in 0..self.kernel.tensors[tensor].shape.len() {
+            self.extent(self.slots.dim(tensor, axis));
+        }
+    }
+
     /// `Σ part(index) × stride`, in `ty`.
     fn weighted(
         &mut self,

@@ -213,7 +213,7 @@ impl Emitter<'_> {
     }
 
     /// A dimension or a grid extent, whose range the variant assumes.
-    fn extent(&mut self, slot: usize) -> Val {
+    pub(super) fn extent(&mut self, slot: usize) -> Val {
         if self.machine.aligned {
             self.conditions.insert(Condition::AtMost {
                 slot,

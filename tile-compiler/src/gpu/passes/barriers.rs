@@ -142,6 +142,8 @@ impl Placer<'_> {
     fn stmt(&self, stmt: &mut Stmt, rings: &[Memory]) -> Summary {
         match &mut stmt.op {
             Op::Gpu(GpuOp::Barrier { global }) => Summary::barrier(*global),
+            // A producer's rings have barriers of their own.
+            Op::Gpu(GpuOp::Ring { .. } | GpuOp::CopyBox { .. }) => Summary::default(),
             Op::If {
                 then, otherwise, ..
             } => self

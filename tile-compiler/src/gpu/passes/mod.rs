@@ -8,8 +8,10 @@ pub mod orient;
 pub mod pipeline;
 pub mod place;
 pub mod resolve;
+mod rings;
 pub mod shared;
 mod slice;
+pub mod specialise;
 pub mod swizzle;
 
 use crate::ir::{Access, Builder, Memory, Op, Scope, Tile, TileId, Type, Value};

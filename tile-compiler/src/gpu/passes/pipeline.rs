@@ -7,12 +7,12 @@
 
 use std::collections::BTreeMap;
 
+use super::own_element;
+use super::rings::{self, Heads};
 use super::slice::{Dependence, instantiate, without_unused};
-use super::{own_element, twin};
 use crate::abi::Remark;
-use crate::analyses::effects::{self, Effects, Touch};
-use crate::analyses::liveness::{self, Live};
-use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment, retarget};
+use crate::analyses::effects::Effects;
+use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment};
 use crate::gpu::machine::Machine;
 use crate::ir::{
     Access, BinaryOp, Block, Builder, Carried, CompareOp, GpuOp, Id, Kernel, Memory, Op, Schedule,
@@ -30,18 +30,7 @@ pub fn pipeline(
     column_major: &mut ColumnMajor,
     remarks: &mut Vec<Remark>,
 ) {
-    let mut live = BTreeMap::new();
-    liveness::each_after(kernel, &mut |stmt, after| {
-        if let Op::For {
-            index,
-            schedule: Schedule::Pipelined(_),
-            body,
-            ..
-        } = &stmt.op
-        {
-            live.insert(*index, liveness::at_head(kernel, body, after));
-        }
-    });
+    let heads = Heads::of(kernel);
     let facts = Facts::of(kernel, machine);
     kernel.rewrite(&mut |b, op| {
         let Op::For {
@@ -69,11 +58,26 @@ pub fn pipeline(
         if machine.aligned && stages > 1 {
             let mut copies = Vec::new();
             if machine.gpu.async_copy {
-                (rings, copies) = this.take_copies(b, column_major, &live[&index]);
+                let mut body = std::mem::take(&mut this.body);
+                let dependence = Dependence::of(&body, &this.carried);
+                let as_async = |b: &mut Builder, column_major: &ColumnMajor, stmt: &Stmt| {
+                    this.as_async(b.kernel, column_major, stmt)
+                };
+                (rings, copies) =
+                    heads.take_copies(b, (index, &mut body), &dependence, column_major, &as_async);
+                this.body = body;
             }
             let prefetched = this.prefetch(b);
             this.add_ring(b, &rings, &copies);
-            remarks.push(describe(b, stages, &rings, prefetched));
+            let produced = this
+                .body
+                .stmts
+                .iter()
+                .any(|stmt| matches!(stmt.op, Op::Gpu(GpuOp::Ring { .. })));
+            remarks.extend(
+                (prefetched || !rings.is_empty() || !produced)
+                    .then(|| describe(b, stages, &rings, prefetched)),
+            );
         }
         let schedule = if rings.is_empty() {
             Schedule::Serial
@@ -92,19 +96,13 @@ pub fn pipeline(
 }
 
 fn describe(b: &Builder, stages: u32, rings: &[TileId], prefetched: bool) -> Remark {
-    let names: Vec<String> = rings
-        .iter()
-        .map(|&ring| format!("`{}`", b.kernel.tiles[ring].name))
-        .collect();
+    let names = rings::names(b.kernel, rings);
     let text = match (names.is_empty(), prefetched) {
         (true, false) => {
             "no load can start early: each needs something that the loop writes or carries".into()
         }
         (true, true) => "loads run one step ahead, into registers".into(),
-        (false, _) => format!(
-            "asynchronous copies fill {stages} buffers of {}",
-            names.join(" and ")
-        ),
+        (false, _) => format!("asynchronous copies fill {stages} buffers of {names}"),
     };
     Remark {
         site: b.site,
@@ -131,53 +129,13 @@ impl Pipeliner<'_> {
         parallel.indices[0].index() < self.facts.varying.len()
     }
 
-    /// Takes the plain copies out of the body. Gives their rings, and the code that starts them.
-    fn take_copies(
-        &mut self,
-        b: &mut Builder,
-        column_major: &mut ColumnMajor,
-        live: &Live,
-    ) -> (Vec<TileId>, Vec<Stmt>) {
-        let dependence = Dependence::of(&self.body, &self.carried);
-        let mut writers = BTreeMap::new();
-        self.body.walk(&mut |stmt| {
-            effects::own(&stmt.op, &mut |memory, touch| {
-                *writers.entry(memory).or_insert(0) += usize::from(touch != Touch::Read);
-            });
-        });
-        let mut body = std::mem::take(&mut self.body);
-        let mut tiles = Vec::new();
-        let mut copies = dependence.extract(&mut body, &mut |stmt| {
-            let fresh = |tile| writers[&Memory::Tile(tile)] == 1 && !live.contains(tile);
-            let (copy, filled) = self.as_async(b.kernel, column_major, stmt)?;
-            if !dependence.has_early_inputs(stmt) || !filled.iter().all(|&tile| fresh(tile)) {
-                return None;
-            }
-            tiles.extend(filled);
-            stmt.op.blocks_mut()[0].stmts.clear();
-            Some(copy)
-        });
-        let mut rings = Vec::new();
-        for tile in tiles {
-            let ring = twin(b, tile, b.kernel.tiles[tile].ty, Scope::Shared);
-            column_major.extend(column_major.contains(&tile).then_some(ring));
-            body.stmts
-                .iter_mut()
-                .chain(&mut copies)
-                .for_each(|stmt| retarget(stmt, tile, ring));
-            rings.push(ring);
-        }
-        self.body = body;
-        (rings, copies)
-    }
-
     /// The loop with each store an asynchronous copy, and the tiles it fills, if it writes nothing else.
     fn as_async(
         &self,
         kernel: &Kernel,
         column_major: &ColumnMajor,
         stmt: &Stmt,
-    ) -> Option<(Stmt, Vec<TileId>)> {
+    ) -> Option<(Vec<Stmt>, Vec<TileId>)> {
         let parallel = Loop::of(&stmt.op).filter(|&parallel| self.is_original(parallel))?;
         let run = |access: &Access| {
             self.facts
@@ -227,7 +185,7 @@ impl Pipeliner<'_> {
                 site: inner.site,
             });
         }
-        Some((with_body(stmt, stmts), filled))
+        Some((vec![with_body(stmt, stmts)], filled))
     }
 
     /// Makes the body read its tensors from registers, which each iteration fills for the next.
@@ -238,8 +196,12 @@ impl Pipeliner<'_> {
         let mut body = std::mem::take(&mut self.body);
         let mut staged = Vec::new();
         let fetch = dependence.extract(&mut body, &mut |stmt| {
-            Loop::of(&stmt.op).filter(|&parallel| self.is_original(parallel))?;
-            self.stage_loads(b, &dependence, stmt, &mut budget, &mut staged)
+            let original = Loop::of(&stmt.op).is_some_and(|parallel| self.is_original(parallel));
+            original
+                .then(|| self.stage_loads(b, &dependence, stmt, &mut budget, &mut staged))
+                .flatten()
+                .into_iter()
+                .collect()
         });
         self.body = body;
         let consumes = |stmt: &Stmt| {

@@ -8,8 +8,9 @@ use super::swizzle::swizzle;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{ColumnMajor, contiguous_axis};
 use crate::gpu::machine::Machine;
+use crate::gpu::product::Product;
 use crate::gpu::storage::Storage;
-use crate::ir::{Block, GpuOp, Kernel, Memory, Op, Scope, TileId};
+use crate::ir::{Block, GpuOp, Kernel, Memory, Op, Scope, Stmt, TileId};
 use crate::{Error, ErrorKind};
 
 /// A conversion may always have this much, even if the kernel needs no more otherwise.
@@ -20,6 +21,8 @@ const SCRATCH_BYTES: u64 = 16 << 10;
 pub struct Shared {
     pub tiles: BTreeMap<TileId, Storage>,
     pub bytes: u32,
+    /// Whether `wgmma` reads a tile that threads write.
+    pub feeds_warpgroups: bool,
 }
 
 impl Shared {
@@ -51,22 +54,36 @@ pub fn plan(
     layouts: &Layouts,
 ) -> Result<Shared, Error> {
     let mut lives = Lives::default();
-    lives.block(kernel, &kernel.body);
+    lives.parts(kernel);
     lives.fit_scratch(kernel, machine, layouts);
     let limit = u64::from(machine.gpu.shared_bytes);
+    let (described, boxes) = panelled(kernel, machine, layouts);
+    let is_panelled = |tile| described.contains(&tile) || boxes.contains(&tile);
+    lives.alignments = lives
+        .spans
+        .keys()
+        .filter(|&&tile| is_panelled(tile))
+        .filter_map(|&tile| Some((tile, 8 * Storage::panel_bytes(&kernel.tiles[tile], 1)?)))
+        .collect();
     let (_, needed) = lives.assign(|tile| lives.plain_bytes(kernel, tile));
     if needed > limit {
         return Err(lives.too_much(kernel, machine, needed));
     }
-    let mut shared = Shared::default();
+    let mut shared = Shared {
+        feeds_warpgroups: !described.is_subset(&boxes),
+        ..Shared::default()
+    };
     for may_pad in [true, false] {
         let dense = |&tile: &TileId| {
             let inner = contiguous_axis(kernel, column_major, Memory::Tile(tile)).unwrap_or(0);
+            let fixed = is_panelled(tile)
+                .then(|| Storage::panelled(&kernel.tiles[tile]))
+                .flatten();
             (
                 tile,
                 Storage {
                     buffers: lives.buffers(tile),
-                    ..Storage::dense(&kernel.tiles[tile], inner)
+                    ..fixed.unwrap_or_else(|| Storage::dense(&kernel.tiles[tile], inner))
                 },
             )
         };
@@ -92,17 +109,70 @@ pub fn plan(
     Ok(shared)
 }
 
+/// The tiles whose layout the hardware fixes: those that `wgmma` reads, and those that box copies fill.
+fn panelled(
+    kernel: &Kernel,
+    machine: Machine,
+    layouts: &Layouts,
+) -> (BTreeSet<TileId>, BTreeSet<TileId>) {
+    let (mut described, mut boxes) = (BTreeSet::new(), BTreeSet::new());
+    kernel.body.walk(&mut |stmt| {
+        if let Op::Gpu(GpuOp::CopyBox { to, .. }) = stmt.op {
+            boxes.insert(to);
+        }
+        let by_groups = |product: &Product| {
+            product
+                .tiling_for(kernel, machine, &layouts[&Node::Fragment(product.acc)])
+                .is_warpgroup()
+        };
+        let operands = Product::of(&stmt.op)
+            .filter(by_groups)
+            .into_iter()
+            .flat_map(Product::depth_axes);
+        described.extend(
+            operands
+                .map(|(tile, _)| tile)
+                .filter(|&tile| kernel.tiles[tile].scope == Scope::Shared),
+        );
+    });
+    (described, boxes)
+}
+
 /// When each shared tile is needed, in positions that count statements in source order.
 #[derive(Default)]
 struct Lives {
     spans: BTreeMap<TileId, Range<u32>>,
     rings: BTreeMap<TileId, u32>,
+    /// What a tile's offset must be a multiple of, as the hardware's swizzle works on whole addresses.
+    alignments: BTreeMap<TileId, u32>,
+    /// The tiles of barriers, whose memory must not be reused.
+    barriers: Vec<TileId>,
     /// Each conversion's scratch tile, with the fragments on either side.
     conversions: Vec<(TileId, [TileId; 2])>,
     position: u32,
 }
 
 impl Lives {
+    /// The producer and the consumers start together, so each part counts as starting the kernel.
+    fn parts(&mut self, kernel: &Kernel) {
+        for stmt in &kernel.body.stmts {
+            if let Op::Gpu(GpuOp::Roles { .. }) = stmt.op
+                && let Some(split) = kernel.body.stmts.last()
+            {
+                split
+                    .op
+                    .blocks()
+                    .into_iter()
+                    .for_each(|part| _ = self.block(kernel, part));
+                self.barriers
+                    .iter()
+                    .for_each(|&tile| _ = self.spans.insert(tile, 0..u32::MAX));
+                return;
+            }
+        }
+        self.block(kernel, &kernel.body);
+    }
+
     /// Gives the shared tiles that `block` may read before it overwrites them.
     fn block(&mut self, kernel: &Kernel, block: &Block) -> BTreeSet<TileId> {
         let (mut inherited, mut overwritten) = (BTreeSet::new(), BTreeSet::new());
@@ -117,7 +187,7 @@ impl Lives {
                     .into_iter()
                     .for_each(|inner| needs.append(&mut self.block(kernel, inner)));
             }
-            let scratch = self.note(stmt, &mut overwritten);
+            let scratch = self.note(kernel, stmt, &mut overwritten);
             let replaced = effects::overwritten(kernel, &stmt.op);
             let touched = Effects::of(stmt);
             for (memory, _) in touched.iter() {
@@ -144,11 +214,24 @@ impl Lives {
     /// Records rings and conversions. Gives the statement's scratch tile, if it has one.
     fn note(
         &mut self,
-        stmt: &crate::ir::Stmt,
+        kernel: &Kernel,
+        stmt: &Stmt,
         overwritten: &mut BTreeSet<TileId>,
     ) -> Option<TileId> {
         match stmt.op {
             Op::Gpu(GpuOp::UseBuffer { tile, count, .. }) => _ = self.rings.insert(tile, count),
+            Op::Gpu(GpuOp::Ring {
+                barriers,
+                ref tiles,
+                ..
+            }) => {
+                self.barriers.push(barriers);
+                self.rings.extend(
+                    tiles
+                        .iter()
+                        .map(|&tile| (tile, kernel.tiles[barriers].shape[1])),
+                );
+            }
             Op::Gpu(GpuOp::Reduce { scratch, .. }) => return Some(scratch),
             Op::Gpu(GpuOp::Convert {
                 from,
@@ -185,7 +268,12 @@ impl Lives {
     /// Places the longest-lived first, each at the lowest offset that is free throughout its life.
     fn assign(&self, bytes: impl Fn(TileId) -> u64) -> (BTreeMap<TileId, u64>, u64) {
         let mut order: Vec<TileId> = self.spans.keys().copied().collect();
-        order.sort_by_key(|tile| std::cmp::Reverse((self.spans[tile].len(), bytes(*tile))));
+        order.sort_by_key(|tile| {
+            (
+                self.barriers.contains(tile),
+                std::cmp::Reverse((self.spans[tile].len(), bytes(*tile))),
+            )
+        });
         let mut placed: Vec<(Range<u64>, TileId)> = Vec::new();
         for tile in order {
             let (mut offset, size) = (0, bytes(tile));
@@ -194,7 +282,9 @@ impl Lives {
                 .filter(|(_, other)| self.overlap(tile, *other))
             {
                 if taken.start < offset + size {
-                    offset = offset.max(taken.end);
+                    offset = offset.max(taken.end.next_multiple_of(
+                        self.alignments.get(&tile).map_or(1, |&bytes| bytes.into()),
+                    ));
                 }
             }
             let at = placed.partition_point(|(taken, _)| taken.start < offset);

@@ -26,15 +26,18 @@ impl Dependence {
 
     fn mark(&mut self, block: &Block) {
         for stmt in &block.stmts {
-            if let Op::If { .. } | Op::Parallel { .. } = stmt.op {
-                stmt.op
-                    .blocks()
-                    .into_iter()
-                    .for_each(|inner| self.mark(inner));
+            if self.is_movable(stmt) {
+                continue;
             }
-            if !stmt.op.results().is_empty() && !self.is_movable(stmt) {
-                self.late.extend(stmt.op.results());
+            if let Op::For { carried, .. } | Op::While { carried, .. } = &stmt.op {
+                self.late
+                    .extend(carried.iter().map(|carried| carried.current));
             }
+            stmt.op
+                .blocks()
+                .into_iter()
+                .for_each(|inner| self.mark(inner));
+            self.late.extend(stmt.op.results());
         }
     }
 
@@ -65,7 +68,7 @@ impl Dependence {
     pub fn extract(
         &self,
         block: &mut Block,
-        take: &mut dyn FnMut(&mut Stmt) -> Option<Stmt>,
+        take: &mut dyn FnMut(&mut Stmt) -> Vec<Stmt>,
     ) -> Vec<Stmt> {
         let mut early = Vec::new();
         for stmt in &mut block.stmts {

@@ -48,6 +48,9 @@ pub fn swizzle(
         let (Some(chosen), bytes) = (storage.get_mut(&tile), kernel.tiles[tile].ty.bytes()) else {
             continue;
         };
+        if chosen.panel_rows > 0 {
+            continue;
+        }
         let dense = chosen.clone();
         let cost = |storage: &Storage| -> u32 {
             patterns
