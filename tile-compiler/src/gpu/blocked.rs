@@ -4,7 +4,7 @@ use super::layout::{Axis, Digit, Layout};
 use super::machine::Machine;
 
 /// Lanes keep to one row until they cover this many of its runs, even if some fall on padding.
-const COALESCED_RUNS: u32 = 4;
+pub const COALESCED_RUNS: u32 = 4;
 
 /// The lanes given to one row when loads are shared along rows and columns alike.
 const SQUARE_LANES: u32 = 8;

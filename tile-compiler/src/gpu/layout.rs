@@ -5,7 +5,19 @@
 //! Radices need not be powers of two. Coordinates past the end of an axis are padding. Threads whose
 //! ids differ only in digits that no axis uses hold copies of the same elements.
 
+use std::collections::BTreeMap;
 use std::fmt;
+
+use crate::ir::{TileId, Type, Value};
+
+/// Something that has a layout. A loop is known by its first index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Node {
+ Fragment(TileId),
+ Loop(Value),
+}
+
+pub type Layouts = BTreeMap<Node, Layout>;
 
 /// Adds `place × (thread / stride % extent)` to a coordinate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,6 +107,12 @@ impl Axis {
         self.digits.first().map_or(self.length, |digit| digit.place)
     }
 
+    /// How many neighbouring elements the lanes of a warp hold between them, in one run each.
+    pub fn warp_run(&self, warp: u32) -> u32 {
+        let lanes = self.factors(warp).into_iter().filter(|digit| digit.stride < warp);
+        lanes.fold(self.run(), |run, digit| if digit.place == run { 2 * run } else { run })
+    }
+
     /// The registers' offsets below `end`, in order.
     pub fn offsets_below(&self, end: u32) -> Vec<u32> {
         let mut offsets = vec![0];
@@ -143,7 +161,12 @@ impl Layout {
             .product()
     }
 
-    /// Each register's offsets, in the order of the registers.
+    /// The 32-bit registers that a thread's elements take, if they are of `ty`.
+ pub fn words(&self, ty: Type) -> u64 {
+ (self.registers() * u64::from(ty.bytes())).div_ceil(4)
+ }
+
+ /// Each register's offsets, in the order of the registers.
     pub fn points(&self) -> Vec<Vec<u32>> {
         product(&self.axes.iter().map(Axis::offsets).collect::<Vec<_>>())
     }

@@ -1,7 +1,7 @@
 //! Refuses what an architecture cannot hold, and says what to change.
 
 use super::machine::Machine;
-use super::passes::infer::{Layouts, Node};
+use crate::gpu::layout::{Layouts, Node};
 use crate::abi::Remark;
 use crate::ir::{Kernel, Site};
 use crate::target::Gpu;
@@ -46,7 +46,7 @@ pub fn registers(
             continue;
         };
         let (tile, elements, gpu) = (&kernel.tiles[tile], layout.registers(), machine.gpu.name);
-        let needed = (elements * u64::from(tile.ty.bytes())).div_ceil(4);
+        let needed = layout.words(tile.ty);
         let text = format!(
             "`{}` needs {needed} registers in each of {} threads, and {gpu} has {}",
             tile.name,

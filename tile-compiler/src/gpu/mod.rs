@@ -13,7 +13,7 @@ mod storage;
 use self::facts::Facts;
 use self::machine::Machine;
 use self::passes::{
-    barriers, coalesce, expand, infer, orient, pipeline, place, resolve, shared, specialise,
+    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, resolve, shared, specialise,
 };
 use crate::abi::Remark;
 use crate::ir::{Combine, Type};
@@ -82,7 +82,8 @@ fn variant(
     p.run("coalesce", |k| {
         coalesce::coalesce(k, machine, &facts, &mut layouts)
     })?;
-    p.run("resolve", |k| {
+    p.run("hoist", |k| hoist::hoist(k, machine, &mut layouts))?;
+ p.run("resolve", |k| {
         resolve::resolve(k, machine, &mut layouts, &mut remarks)
     })?;
     p.note(|k| infer::describe(k, &layouts));

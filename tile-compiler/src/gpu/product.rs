@@ -1,7 +1,7 @@
 //! How a `Gemm` is cut into matrix instructions and shared out among warps.
 
-use super::layout::{Axis, Digit, Layout};
-use super::machine::{Machine, VECTOR_BYTES};
+use super::layout::{Axis, Digit, Layout, Layouts, Node};
+use super::machine::{Machine, VECTOR_BYTES, alignment};
 use super::storage::Storage;
 use crate::ir::{Kernel, Op, Operand, Scope, TileId, Type};
 use crate::target::matrix::{self, Family, Instruction};
@@ -98,10 +98,6 @@ impl Product {
     pub fn tilings(self, kernel: &Kernel, machine: Machine) -> Vec<Tiling> {
         let types = (kernel.tiles[self.a.tile].ty, kernel.tiles[self.acc].ty);
         let (size, total) = (self.size(kernel), machine.warps());
-        let from_shared = self
-            .depth_axes()
-            .iter()
-            .all(|&(tile, _)| kernel.tiles[tile].scope == Scope::Shared);
         let mut tilings = Vec::new();
         for instruction in machine
             .gpu
@@ -110,23 +106,18 @@ impl Product {
             .filter(|it| (it.input, it.output) == types)
         {
             // Both operands may permute `k` alike, so AMD's lanes take longer runs in wider loads.
-            let mut depth_runs = 1;
-            if let (Family::Mfma | Family::Wmma, true) = (instruction.family, from_shared) {
+            let mut longest = 1;
+            if let Family::Mfma | Family::Wmma = instruction.family {
                 let most = (VECTOR_BYTES / (first_run(instruction.depth) * types.0.bytes())).max(1);
-                let steps = size[2].div_ceil(matrix::extent(instruction.depth));
-                depth_runs = super::machine::alignment(steps.into(), most);
+                longest = alignment(size[2].div_ceil(matrix::extent(instruction.depth)).into(), most);
             }
             for rows in (1..=total).filter(|&rows| total.is_multiple_of(rows)) {
                 for columns in
                     (1..=total / rows).filter(|&columns| (total / rows).is_multiple_of(columns))
                 {
-                    tilings.push(Tiling {
-                        instruction,
-                        warps: [rows, columns],
-                        warp: machine.gpu.warp,
-                        size,
-                        depth_runs,
-                    });
+                    let tiling = |depth_runs| Tiling { instruction, warps: [rows, columns], warp: machine.gpu.warp, size, depth_runs };
+ tilings.push(tiling(longest));
+ tilings.extend((longest > 1).then(|| tiling(1)));
                 }
             }
         }
@@ -162,10 +153,18 @@ impl Product {
         machine.aligned && groups && widths && operands && tiling.padded() == tiling.size
     }
 
-    /// The tiling whose result has the layout `acc`, or else the cheapest.
-    pub fn tiling_for(self, kernel: &Kernel, machine: Machine, acc: &Layout) -> Tiling {
-        let tilings = self.tilings(kernel, machine).into_iter();
-        let best = tilings.min_by_key(|tiling| (tiling.result() != *acc, tiling.cost()));
+    /// The cheapest tiling among those that best fit the layouts of its fragments.
+    pub fn tiling_for(self, kernel: &Kernel, machine: Machine, layouts: &Layouts) -> Tiling {
+        let misfits = |tiling: &Tiling| {
+            let operands = self.depth_axes().into_iter().enumerate();
+            let misfit = |&(which, (tile, depth)): &(usize, (TileId, usize))| match layouts.get(&Node::Fragment(tile)) {
+                Some(layout) => *layout != tiling.operand(which, depth),
+                // A fragment with no layout yet may come from another product, whose runs are short.
+                None => kernel.tiles[tile].scope == Scope::Fragment && tiling.depth_runs > 1,
+            };
+            (layouts[&Node::Fragment(self.acc)] != tiling.result(), operands.filter(misfit).count())
+        };
+        let best = self.tilings(kernel, machine).into_iter().min_by_key(|tiling| (misfits(tiling), tiling.cost()));
         best.expect("`expand` leaves only products that have an instruction")
     }
 }

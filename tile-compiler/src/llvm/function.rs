@@ -47,6 +47,8 @@ pub struct Function {
     current: u32,
     known: HashMap<String, Val>,
     known_order: Vec<String>,
+ /// The vector and the lane that each extracted scalar came from.
+ origins: HashMap<Val, (Val, u32)>,
     declarations: BTreeMap<String, String>,
 }
 
@@ -276,13 +278,20 @@ impl Function {
         let ty = vector.ty.times(1);
         match vector.kind {
             Kind::Register(_) if vector.ty.lanes > 1 => {
-                self.pure(ty, format_args!("extractelement {vector}, i32 {lane}"))
+                let scalar = self.pure(ty, format_args!("extractelement {vector}, i32 {lane}"));
+                self.origins.insert(scalar, (vector, lane));
+                scalar
             }
             kind => Val { ty, kind },
         }
     }
 
-    /// Every lane of a vector.
+    /// The vector and the lane that `scalar` was extracted from, if it was.
+ pub fn origin(&self, scalar: Val) -> Option<(Val, u32)> {
+ self.origins.get(&scalar).copied()
+ }
+
+ /// Every lane of a vector.
     pub fn unpack(&mut self, vector: Val) -> Vec<Val> {
         (0..vector.ty.lanes)
             .map(|lane| self.extract(vector, lane))
@@ -303,6 +312,11 @@ impl Function {
     /// The vector of these scalars.
     pub fn pack(&mut self, scalars: &[Val]) -> Val {
         let ty = scalars[0].ty.times(scalars.len() as u32);
+        if let Some((whole, _)) = self.origin(scalars[0]).filter(|(whole, _)| whole.ty == ty)
+            && (0..).zip(scalars).all(|(lane, &scalar)| self.origin(scalar) == Some((whole, lane)))
+        {
+            return whole;
+        }
         if let Some(bits) = scalars[0]
             .as_constant()
             .filter(|_| scalars.iter().all(|s| *s == scalars[0]))

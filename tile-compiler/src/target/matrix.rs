@@ -187,10 +187,15 @@ pub(super) const CDNA2: &[Instruction] =
 pub(super) const CDNA3: &[Instruction] =
     &cdna(mfma16("i32.16x16x32.i8", I8, &[Register(8), Lane(16, 4)]));
 
+const EIGHTS: &[Digit] = &[Register(8), Lane(16, 2)];
+
+// The hardware deals alternate columns to the halves of a wave. Loading the columns of `b` in this
+// order leaves each lane with eight neighbours instead.
 const fn rdna3(name: &'static str, input: Type) -> Instruction {
     Instruction {
         family: Family::Wmma,
-        c_columns: &[Lane(16, 2), Register(8)],
+        b_columns: &[Lane(2, 8), Lane(1, 2)],
+ c_columns: EIGHTS,
         ..mfma16(name, input, &[Register(16)])
     }
 }
@@ -204,10 +209,9 @@ pub(super) const RDNA3: &[Instruction] = &[
 // The hardware orders the depth of 16-bit operands differently. A sum does not depend on that order
 // as long as both operands share it, and this one gives each lane neighbours.
 const fn rdna4(name: &'static str, input: Type) -> Instruction {
-    const EIGHTS: &[Digit] = &[Register(8), Lane(16, 2)];
+    
     Instruction {
-        depth: EIGHTS,
-        c_columns: EIGHTS,
+        depth: EIGHTS, b_columns: &[Lane(1, 16)],
         ..rdna3(name, input)
     }
 }

@@ -1,7 +1,7 @@
 //! Loads and stores of a batch. Those of neighbouring elements merge into vectors, and each vector
 //! gets one guard.
 
-use super::Emitter;
+use super::{Emitter, amd, nvidia};
 use super::batch::Batch;
 use super::index::Index;
 use crate::gpu::facts::fragment;
@@ -286,7 +286,8 @@ impl Emitter<'_> {
             .iter()
             .map(|&member| self.f.for_memory(values[member]))
             .collect();
-        self.f.pack(&elements)
+        let transposed = (!self.is_nvidia()).then(|| amd::interleave(&mut self.f, &elements));
+ transposed.flatten().unwrap_or_else(|| self.f.pack(&elements))
     }
 
     /// The value in each element of the batch.
@@ -371,7 +372,7 @@ impl Emitter<'_> {
                 self.tensor_address(tensor, source),
                 self.shared_address(tile, &target.index),
             );
-            super::nvidia::copy_async(
+            nvidia::copy_async(
                 &mut self.f,
                 target.mask,
                 inside,

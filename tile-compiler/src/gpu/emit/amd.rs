@@ -135,6 +135,25 @@ impl Buffer {
     }
 }
 
+/// The vector of 16-bit `elements`, if each pair comes from two other pairs, as in a transposition.
+/// That is one byte permutation for each pair, where LLVM might move the halves one by one.
+pub fn interleave(f: &mut Function, elements: &[Val]) -> Option<Val> {
+    let is_pair = |(pair, _): &(Val, u32)| pair.ty.lanes == 2 && pair.ty.bits() == 32;
+    let origins: Vec<(Val, u32)> = elements.iter().map(|&half| f.origin(half).filter(is_pair)).collect::<Option<_>>()?;
+    let (pairs, []) = origins.as_chunks::<2>() else { return None };
+    if pairs.iter().any(|[low, high]| low.0 == high.0) {
+        return None;
+    }
+    let permute = |&[(low, low_lane), (high, high_lane)]: &[(Val, u32); 2]| {
+        let bytes = Val::i32(0x0504_0100 + low_lane * 0x0202 + high_lane * 0x0202_0000);
+        let arguments = [f.bitcast(high, Ty::I32), f.bitcast(low, Ty::I32), bytes];
+        f.call_pure(Ty::I32, "llvm.amdgcn.perm", &arguments)
+    };
+    let words: Vec<Val> = pairs.iter().map(permute).collect();
+    let packed = f.pack(&words);
+    Some(f.bitcast(packed, elements[0].ty.times(elements.len() as u32)))
+}
+
 /// The integer type in which memory instructions move a value of `ty`.
 fn words(ty: Ty) -> Ty {
     Ty::int(ty.bits().min(32)).times(ty.bits().div_ceil(32))

@@ -1,9 +1,9 @@
 //! Moves elements between threads: layout conversions and reductions.
 
-use super::Emitter;
+use super::{Emitter, Recent};
 use super::access::Request;
 use crate::gpu::layout::{Axis, Digit, Layout, product};
-use crate::ir::{Access, Combine, Memory, TileId, Type};
+use crate::ir::{Access, BinaryOp, Combine, Memory, TileId, Type};
 use crate::llvm::{Ty, Val};
 
 impl Emitter<'_> {
@@ -148,10 +148,8 @@ impl Emitter<'_> {
         combine: Combine,
         from: TileId,
         to: TileId,
-        axis: usize,
-        scratch: Option<TileId>,
-    ) {
-        let (layout, ty, warp) = (
+        axis: usize, scratch: Option<TileId>) {
+ let (layout, ty, warp) = (
             self.layout(from),
             self.kernel.tiles[from].ty,
             self.machine.gpu.warp,
@@ -164,7 +162,8 @@ impl Emitter<'_> {
             let inside = self.is_inside(base, along.reach(), point[axis], along.length);
             *value = self.f.select(inside, *value, identity);
         }
-        values = self.combine_own(combine, ty, layout, axis, &values);
+        let quiet = self.recent == Recent::Product(from) && ty.is_float();
+ values = self.combine_own(combine, ty, quiet, layout, axis, &values);
         for digit in along
             .factors(warp)
             .into_iter()
@@ -177,7 +176,7 @@ impl Emitter<'_> {
             values = values
                 .iter()
                 .zip(others)
-                .map(|(&own, other)| self.f.combine(combine, ty, own, other))
+                .map(|(&own, other)| self.merge(combine, ty, quiet, own, other))
                 .collect();
         }
         if let Some(scratch) = scratch {
@@ -185,17 +184,26 @@ impl Emitter<'_> {
             let mut whole = partial.clone();
             whole.axes[axis] = Axis::new(partial.axes[axis].length);
             values = self.through_shared(&values, &partial, &whole, scratch);
-            values = self.combine_own(combine, ty, &whole, axis, &values);
+            values = self.combine_own(combine, ty, false, &whole, axis, &values);
         }
         self.write(to, &self.layout(to).points(), &values);
     }
 
-    /// Combines a thread's registers along `axis`, as a balanced tree.
+    /// Combines two values. If they are `quiet`, neither is a signalling NaN, which AMD's `min` and
+    /// `max` would otherwise need a step to disarm.
+    fn merge(&mut self, combine: Combine, ty: Type, quiet: bool, a: Val, b: Val) -> Val {
+        match combine {
+            Combine::Min if quiet => self.f.intrinsic("minnum", &[a, b]),
+            Combine::Max if quiet => self.f.intrinsic("maxnum", &[a, b]),
+            _ => self.f.combine(combine, ty, a, b),
+        }
+    }
+
+    /// Combines a thread's registers along `axis`.
     fn combine_own(
         &mut self,
         combine: Combine,
-        ty: Type,
-        layout: &Layout,
+        ty: Type, quiet: bool, layout: &Layout,
         axis: usize,
         values: &[Val],
     ) -> Vec<Val> {
@@ -207,15 +215,14 @@ impl Emitter<'_> {
         for slab in values.chunks(inner * layout.axes[axis].offsets().len()) {
             for first in 0..inner {
                 let mut line: Vec<Val> = slab[first..].iter().step_by(inner).copied().collect();
+                if combine != Combine::Add {
+                    // In a chain, GPUs that compare three at once can.
+                    line = Vec::from_iter(line.into_iter().reduce(|a, b| self.merge(combine, ty, quiet, a, b)));
+                }
                 while line.len() > 1 {
-                    let pair = |pair: &[Val]| {
-                        if let [a, b] = *pair {
-                            self.f.combine(combine, ty, a, b)
-                        } else {
-                            pair[0]
-                        }
-                    };
-                    line = line.chunks(2).map(pair).collect();
+                    let rest = line.split_off(line.len().div_ceil(2));
+                    let sums = self.elementwise(BinaryOp::Add, ty, &line[..rest.len()], &rest);
+                    line.splice(..rest.len(), sums);
                 }
                 results.extend(line);
             }

@@ -1,9 +1,8 @@
 //! A thread's share of each fragment, as variables that LLVM turns into registers.
 
 use super::Emitter;
-use crate::gpu::layout::Layout;
 use crate::gpu::machine::alignment;
-use crate::gpu::passes::infer::Node;
+use crate::gpu::layout::{Layout, Node};
 use crate::ir::{TileId, Type};
 use crate::llvm::{Ty, Val};
 
@@ -94,15 +93,13 @@ impl<'a> Emitter<'a> {
         let (unit, places) = self.places(tile, points);
         let mut values = values.iter();
         for together in places.chunk_by(|a, b| a.0 == b.0) {
-            let complete = together.len() == unit.lanes as usize;
-            let mut whole = if complete {
-                Val::poison(unit)
+            let own: Vec<Val> = values.by_ref().take(together.len()).copied().collect();
+            let whole = if together.iter().map(|place| place.1).eq(0..unit.lanes) {
+                self.f.pack(&own)
             } else {
-                self.f.load(unit, together[0].0, 1)
+                let old = self.f.load(unit, together[0].0, 1);
+                together.iter().zip(own).fold(old, |whole, (&(_, lane), value)| self.f.insert(whole, lane, value))
             };
-            for (&(_, lane), &value) in together.iter().zip(&mut values) {
-                whole = self.f.insert(whole, lane, value);
-            }
             self.f.store(whole, together[0].0, 1);
         }
     }

@@ -24,7 +24,7 @@ use self::fragments::Fragment;
 use self::values::Scalar;
 use super::facts::{Facts, Loop};
 use super::machine::Machine;
-use super::passes::infer::Layouts;
+use crate::gpu::layout::Layouts;
 use super::passes::shared::Shared;
 use super::product::Product;
 use crate::abi::{Condition, Slots, TensorMap, Variant};
@@ -51,6 +51,14 @@ trait Hardware {
     fn approximation(&self, op: UnaryOp) -> Option<&'static str>;
 }
 
+/// What the last statement of the block being written left in a fragment.
+#[derive(Clone, Copy, PartialEq)]
+enum Recent {
+    Zeros(TileId),
+    Product(TileId),
+    Other,
+}
+
 struct Emitter<'a> {
     f: Function,
     kernel: &'a Kernel,
@@ -67,7 +75,8 @@ struct Emitter<'a> {
     /// Each value in each element of the batch, or once if it is the same in all.
     values: Arena<Value, Vec<Scalar>>,
     fragments: BTreeMap<TileId, Fragment<'a>>,
-    /// The buffer that each ring is at.
+    recent: Recent,
+ /// The buffer that each ring is at.
     buffers: BTreeMap<TileId, Val>,
     /// Where this thread stands in each producer's ring, by its tile of barriers.
     cursors: BTreeMap<TileId, producer::Cursor>,
@@ -131,7 +140,7 @@ pub fn emit(
         thread,
         warp: Val::poison(Ty::I32),
         cursors: BTreeMap::new(),
-        filling: None,
+        filling: None, recent: Recent::Other,
         tensor_maps: Vec::new(),
         values: kernel.values.map(|_| Vec::new()),
         fragments: BTreeMap::new(),
@@ -162,17 +171,20 @@ impl Emitter<'_> {
     }
 
     fn block(&mut self, block: &Block, batch: &Batch) {
-        let mut zeroed = None;
+        self.recent = Recent::Other;
         for stmt in &block.stmts {
             if !matches!(stmt.op, Op::Let(..)) {
                 self.f.annotation = format!(", !dbg !{}", module::FIRST_SITE + stmt.site.index());
             }
-            self.stmt(stmt, batch, zeroed);
+            self.stmt(stmt, batch);
             if !matches!(
                 stmt.op,
                 Op::Let(..) | Op::Gpu(GpuOp::Barrier { .. } | GpuOp::Ring { .. })
             ) {
-                zeroed = self.filled_with_zeros(stmt);
+                self.recent = match stmt.op {
+                    Op::Gemm { acc, .. } => Recent::Product(acc),
+                    _ => self.filled_with_zeros(stmt).map_or(Recent::Other, Recent::Zeros),
+                };
             }
         }
     }
@@ -194,7 +206,7 @@ impl Emitter<'_> {
             .filter(|_| zero)
     }
 
-    fn stmt(&mut self, stmt: &Stmt, batch: &Batch, zeroed: Option<TileId>) {
+    fn stmt(&mut self, stmt: &Stmt, batch: &Batch) {
         match &stmt.op {
             Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, batch),
             Op::Load { result, from, pad } => self.load(*result, from, *pad, batch),
@@ -216,7 +228,7 @@ impl Emitter<'_> {
                 body,
             }),
             &Op::Gemm { a, b, acc, tf32 } => {
-                self.product(Product { a, b, acc, tf32 }, zeroed == Some(acc))
+                self.product(Product { a, b, acc, tf32 })
             }
             &Op::Reduce {
                 combine,

@@ -49,12 +49,12 @@ fn held(digits: &[matrix::Digit]) -> usize {
 }
 
 impl Emitter<'_> {
-    /// With `from_zero`, the accumulator is known to hold zeros.
-    pub(super) fn product(&mut self, product: Product, from_zero: bool) {
+    
+    pub(super) fn product(&mut self, product: Product) {
         let layout = self.layout(product.acc);
-        let tiling = product.tiling_for(self.kernel, self.machine, layout);
+        let tiling = product.tiling_for(self.kernel, self.machine, self.layouts);
         if tiling.is_warpgroup() {
-            return self.warpgroup_product(product, &tiling, from_zero);
+            return self.warpgroup_product(product, &tiling);
         }
         let (instruction, padded) = (tiling.instruction, tiling.padded());
         let [a, b] = [0, 1].map(|which| self.side(product, &tiling, which));

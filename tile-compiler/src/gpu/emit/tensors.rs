@@ -20,7 +20,8 @@ const FIXED_BUFFER_BYTES: u64 = 1 << 28;
 
 impl Emitter<'_> {
     /// Each stride in bytes. The aligned variant assumes the last, and all if the shape is constant.
-    fn strides(&mut self, tensor: TensorId) -> Vec<Val> {
+    /// It also assumes that a stride fits 32 bits where a thread steps through `index` by it.
+ fn strides(&mut self, tensor: TensorId, index: &[Index]) -> Vec<Val> {
         let declared = &self.kernel.tensors[tensor];
         let lengths: Option<Vec<i128>> = declared
             .shape
@@ -40,11 +41,13 @@ impl Emitter<'_> {
             let assumed = dense.filter(|_| self.machine.aligned);
             self.conditions
                 .extend(assumed.map(|value| Condition::Equals { slot, value }));
-            self.f.binary_const(
-                "mul",
-                assumed.map_or(self.arguments[slot], Val::i64),
-                declared.ty.bytes(),
-            )
+            let mut stride = assumed.map_or(self.arguments[slot], Val::i64);
+            let steps = index.get(axis).is_some_and(|index| index.reach > 0 && index.is_narrow());
+            if self.machine.aligned && assumed.is_none() && steps {
+                self.conditions.insert(Condition::AtMost { slot, limit: u64::from(u32::MAX / declared.ty.bytes()) });
+                stride = self.f.resize(stride, Ty::I32);
+            }
+            self.f.binary_const("mul", stride, declared.ty.bytes())
         };
         (0..declared.shape.len()).map(stride).collect()
     }
@@ -71,8 +74,7 @@ impl Emitter<'_> {
 
     /// Assumes what a tensor map needs, with `width` elements to 16 bytes.
     pub(super) fn assume_boxes(&mut self, tensor: TensorId, width: u32) {
-        self.strides(tensor);
-        self.assume_vectors(tensor, width);
+        self.strides(tensor, &[]); self.assume_vectors(tensor, width);
         for axis in 0..self.kernel.tensors[tensor].shape.len() {
             self.extent(self.slots.dim(tensor, axis));
         }
@@ -84,14 +86,14 @@ impl Emitter<'_> {
         index: &[Index],
         strides: &[Val],
         ty: Ty,
-        part: impl Fn(&Index, Val) -> Val,
+        part: impl Fn(&Index) -> Val,
     ) -> Val {
         index
             .iter()
             .zip(strides)
             .fold(Val::constant(ty, 0), |sum, (index, &stride)| {
                 let [steps, stride] =
-                    [part(index, stride), stride].map(|factor| self.f.resize(factor, ty));
+                    [part(index), stride].map(|factor| self.f.resize(factor, ty));
                 let bytes = self.f.binary("mul", steps, stride);
                 self.f.binary("add", sum, bytes)
             })
@@ -100,8 +102,8 @@ impl Emitter<'_> {
     /// The part of an address that the whole block shares, and the strides.
     fn block_base(&mut self, tensor: TensorId, group: &Group) -> (Val, Vec<Val>) {
         self.assume_vectors(tensor, group.width());
-        let strides = self.strides(tensor);
-        let uniform = self.weighted(&group.index, &strides, Ty::I64, |index, _| index.uniform);
+        let strides = self.strides(tensor, &group.index);
+        let uniform = self.weighted(&group.index, &strides, Ty::I64, |index| index.uniform);
         (
             self.f
                 .offset(self.arguments[self.slots.address(tensor)], uniform),
@@ -111,20 +113,20 @@ impl Emitter<'_> {
 
     pub(super) fn tensor_address(&mut self, tensor: TensorId, group: &Group) -> Address {
         let (base, strides) = self.block_base(tensor, group);
-        let offsets = |fixed: bool| {
-            move |index: &Index, stride: Val| {
-                Val::i64(if stride.as_constant().is_some() == fixed {
-                    index.offset
-                } else {
-                    0
-                })
+        let own = self.weighted(&group.index, &strides, Ty::I64, |index| index.varying);
+        let mut base = self.f.offset(base, own);
+        let mut constant = Val::i64(0);
+        for (index, &stride) in group.index.iter().zip(&strides).filter(|(index, _)| index.offset != 0) {
+            if stride.ty == Ty::I32 && self.is_nvidia() {
+                base = nvidia::step(&mut self.f, base, stride, index.offset as u32);
+                continue;
             }
-        };
-        let own = self.weighted(&group.index, &strides, Ty::I64, |index, _| index.varying);
-        let [rows, constant] = [false, true]
-            .map(|fixed| self.weighted(&group.index, &strides, Ty::I64, offsets(fixed)));
-        let base = self.f.offset(base, own);
-        let base = self.f.offset(base, rows);
+            let bytes = self.weighted(&[*index], &[stride], Ty::I64, |index| Val::i64(index.offset));
+            match bytes.as_constant() {
+                Some(_) => constant = self.f.binary("add", constant, bytes),
+                None => base = self.f.offset(base, bytes),
+            }
+        }
         match constant
             .as_constant()
             .filter(|&bytes| bytes < MAX_IMMEDIATE)
@@ -177,8 +179,8 @@ impl Emitter<'_> {
                 limit,
             });
         }
-        let own = self.weighted(&group.index, &strides, Ty::I32, |index, _| index.varying);
-        let constant = self.weighted(&group.index, &strides, Ty::I32, |index, _| {
+        let own = self.weighted(&group.index, &strides, Ty::I32, |index| index.varying);
+        let constant = self.weighted(&group.index, &strides, Ty::I32, |index| {
             Val::i64(index.offset)
         });
         let offset = self.f.binary("add", own, constant);

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::Emitter;
+use super::{Emitter, Recent};
 use super::index::Index;
 use super::nvidia::{assembly, operands};
 use crate::gpu::layout::product;
@@ -16,7 +16,7 @@ const MAX_COLUMNS: u32 = 256;
 impl Emitter<'_> {
     /// Writes the whole product as one piece of assembly, so that nothing can touch an accumulator
     /// between its first instruction and the wait.
-    pub(super) fn warpgroup_product(&mut self, gemm: Product, tiling: &Tiling, from_zero: bool) {
+    pub(super) fn warpgroup_product(&mut self, gemm: Product, tiling: &Tiling) {
         let (layout, [m, n, k]) = (self.layout(gemm.acc), tiling.padded());
         let (groups, depth) = (
             [tiling.warps[0] / GROUP_WARPS, tiling.warps[1]],
@@ -48,7 +48,8 @@ impl Emitter<'_> {
             })
             .collect();
         let mut sums = self.read(gemm.acc, &points);
-        if from_zero {
+        let from_zero = self.recent == Recent::Zeros(gemm.acc);
+ if from_zero {
             sums.iter_mut().for_each(|sum| *sum = Val::poison(sum.ty));
         }
 

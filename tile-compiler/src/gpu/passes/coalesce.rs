@@ -6,14 +6,13 @@
 
 use std::collections::BTreeSet;
 
-use super::infer::{Layouts, Node};
 use super::own_element;
 use super::slice::{instantiate, without_unused};
-use crate::gpu::blocked::{Wish, blocked};
+use crate::gpu::blocked::{COALESCED_RUNS, Wish, blocked};
 use crate::gpu::facts::{ColumnMajor, Facts, Loop};
-use crate::gpu::layout::Layout;
+use crate::gpu::layout::{Layouts, Node, Layout};
 use crate::gpu::machine::{Machine, VECTOR_BYTES};
-use crate::ir::{Access, Block, Builder, Kernel, Memory, Op, Scope, Stmt};
+use crate::ir::{Access, Block, Builder, Kernel, Memory, Op, Scope, Stmt, TileId};
 
 pub fn coalesce(kernel: &mut Kernel, machine: Machine, facts: &Facts, layouts: &mut Layouts) {
     kernel.rewrite(&mut |b, mut op| {
@@ -57,7 +56,9 @@ fn wider(
     let mut wishes = vec![Wish::default(); parallel.extents.len()];
     wishes[along].tensor_run = run;
     let wide = blocked(parallel.extents, &wishes, machine);
-    let gains = wide.axes[along].run() == run && layout.axes[along].run() < run;
+    let (had, warp) = (&layout.axes[along], machine.gpu.warp);
+ let scattered = had.warp_run(warp) < wide.axes[along].warp_run(warp).min(COALESCED_RUNS * run);
+ let gains = wide.axes[along].run() == run && (had.run() < run || scattered);
 
     let mut loaded = BTreeSet::new();
     for stmt in before {
@@ -76,7 +77,7 @@ fn wider(
 }
 
 /// Makes the loop's last store fill a new fragment. Gives the loop that stores the fragment.
-fn split(b: &mut Builder, op: &mut Op, declared: impl FnOnce(crate::ir::TileId)) -> Vec<Stmt> {
+fn split(b: &mut Builder, op: &mut Op, declared: impl FnOnce(TileId)) -> Vec<Stmt> {
     let Op::Parallel {
         indices,
         extents,

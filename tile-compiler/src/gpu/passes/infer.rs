@@ -9,24 +9,15 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::gpu::blocked::{Wish, blocked};
 use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment};
-use crate::gpu::layout::{Axis, Layout};
+use crate::gpu::layout::{Axis, Layout, Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::{ELEMENTS_PER_CYCLE, Product, Tiling};
-use crate::ir::{Block, Kernel, Memory, Op, Scope, TileId, Value};
+use crate::ir::{Block, Kernel, Memory, Op, Scope, TileId};
 
 /// How many times a loop is assumed to run.
 const TRIPS: u64 = 8;
 /// Roughly what a round trip through shared memory costs, however little it carries.
 const BARRIER_CYCLES: u64 = 60;
-
-/// Something that has a layout. A loop is known by its first index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Node {
-    Fragment(TileId),
-    Loop(Value),
-}
-
-pub type Layouts = BTreeMap<Node, Layout>;
 
 /// `to` would like the layout of `from`, projected on `axes`.
 struct Link {
@@ -248,8 +239,7 @@ impl Graph {
         }
         for &(product, _) in &self.products {
             let tiling =
-                product.tiling_for(kernel, machine, &layouts[&Node::Fragment(product.acc)]);
-            for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
+                product.tiling_for(kernel, machine, &layouts); for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
                 anchor(&mut layouts, tile, tiling.operand(which, depth));
             }
         }
@@ -337,7 +327,7 @@ impl Graph {
         }
         for &(product, weight) in &self.products {
             let acc = &layouts[&Node::Fragment(product.acc)];
-            let tiling = product.tiling_for(kernel, machine, acc);
+            let tiling = product.tiling_for(kernel, machine, layouts);
             cost += weight * (tiling.cost() + 2 * convert(acc, &tiling.result()));
             for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
                 let held = layouts.get(&Node::Fragment(tile));

@@ -3,6 +3,7 @@
 pub mod barriers;
 pub mod coalesce;
 pub mod expand;
+pub mod hoist;
 pub mod infer;
 pub mod orient;
 pub mod pipeline;

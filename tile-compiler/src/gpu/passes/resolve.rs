@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 
-use super::infer::{Layouts, Node, kept_axes};
+use super::infer::kept_axes;
 use super::twin;
 use crate::abi::Remark;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{Loop, fragment};
-use crate::gpu::layout::Layout;
+use crate::gpu::layout::{Layouts, Node, Layout};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::Product;
 use crate::ir::{Access, Builder, Combine, GpuOp, Kernel, Memory, Op, Scope, TileId};
@@ -170,7 +170,7 @@ impl Resolver<'_, '_> {
     }
 
     fn product(&mut self, mut product: Product) -> Op {
-        let tiling = product.tiling_for(self.b.kernel, self.machine, self.layout(product.acc));
+        let tiling = product.tiling_for(self.b.kernel, self.machine, self.layouts);
         let depths = product.depth_axes();
         for (which, operand) in [&mut product.a, &mut product.b].into_iter().enumerate() {
             if self.b.kernel.tiles[operand.tile].scope == Scope::Fragment {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::infer::{Layouts, Node};
+use crate::gpu::layout::{Layouts, Node};
 use super::swizzle::swizzle;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{ColumnMajor, contiguous_axis};
@@ -122,7 +122,7 @@ fn panelled(
         }
         let by_groups = |product: &Product| {
             product
-                .tiling_for(kernel, machine, &layouts[&Node::Fragment(product.acc)])
+                .tiling_for(kernel, machine, layouts)
                 .is_warpgroup()
         };
         let operands = Product::of(&stmt.op)

@@ -5,9 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use super::infer::{Layouts, Node};
 use crate::gpu::facts::{ColumnMajor, Facts, Loop, contiguous_axis, fragment};
-use crate::gpu::layout::Layout;
+use crate::gpu::layout::{Layouts, Node, Layout};
 use crate::gpu::machine::{Machine, VECTOR_BYTES, alignment};
 use crate::gpu::product::Product;
 use crate::gpu::storage::Storage;
@@ -202,7 +201,7 @@ impl Finder<'_> {
         let tiling = product.tiling_for(
             self.kernel,
             self.machine,
-            &self.layouts[&Node::Fragment(product.acc)],
+            self.layouts,
         );
         for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
             let (inner, bytes) = (self.inner(tile), self.kernel.tiles[tile].ty.bytes());
