@@ -175,7 +175,9 @@ impl Toolchain {
                 let simulated = String::from_utf8_lossy(&code).into_owned();
                 let ptx = nvidia::without_lines(&simulated);
                 let (binary, usage) = match &self.ptxas {
-                    Some(ptxas) => ptxas.assemble(&ptx, gpu.name, &self.scratch, &subject)?,
+                    Some(ptxas) => {
+                        ptxas.assemble(&ptx, &target.llvm().cpu, &self.scratch, &subject)?
+                    }
                     None => None,
                 }
                 .unzip();

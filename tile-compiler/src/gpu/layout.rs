@@ -13,8 +13,8 @@ use crate::ir::{TileId, Type, Value};
 /// Something that has a layout. A loop is known by its first index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Node {
- Fragment(TileId),
- Loop(Value),
+    Fragment(TileId),
+    Loop(Value),
 }
 
 pub type Layouts = BTreeMap<Node, Layout>;
@@ -109,8 +109,14 @@ impl Axis {
 
     /// How many neighbouring elements the lanes of a warp hold between them, in one run each.
     pub fn warp_run(&self, warp: u32) -> u32 {
-        let lanes = self.factors(warp).into_iter().filter(|digit| digit.stride < warp);
-        lanes.fold(self.run(), |run, digit| if digit.place == run { 2 * run } else { run })
+        let lanes = self
+            .factors(warp)
+            .into_iter()
+            .filter(|digit| digit.stride < warp);
+        lanes.fold(
+            self.run(),
+            |run, digit| if digit.place == run { 2 * run } else { run },
+        )
     }
 
     /// The registers' offsets below `end`, in order.
@@ -162,11 +168,11 @@ impl Layout {
     }
 
     /// The 32-bit registers that a thread's elements take, if they are of `ty`.
- pub fn words(&self, ty: Type) -> u64 {
- (self.registers() * u64::from(ty.bytes())).div_ceil(4)
- }
+    pub fn words(&self, ty: Type) -> u64 {
+        (self.registers() * u64::from(ty.bytes())).div_ceil(4)
+    }
 
- /// Each register's offsets, in the order of the registers.
+    /// Each register's offsets, in the order of the registers.
     pub fn points(&self) -> Vec<Vec<u32>> {
         product(&self.axes.iter().map(Axis::offsets).collect::<Vec<_>>())
     }

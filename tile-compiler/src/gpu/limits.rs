@@ -1,8 +1,8 @@
 //! Refuses what an architecture cannot hold, and says what to change.
 
 use super::machine::Machine;
-use crate::gpu::layout::{Layouts, Node};
 use crate::abi::Remark;
+use crate::gpu::layout::{Layouts, Node};
 use crate::ir::{Kernel, Site};
 use crate::target::Gpu;
 use crate::{Error, ErrorKind};

@@ -83,7 +83,7 @@ fn variant(
         coalesce::coalesce(k, machine, &facts, &mut layouts)
     })?;
     p.run("hoist", |k| hoist::hoist(k, machine, &mut layouts))?;
- p.run("resolve", |k| {
+    p.run("resolve", |k| {
         resolve::resolve(k, machine, &mut layouts, &mut remarks)
     })?;
     p.note(|k| infer::describe(k, &layouts));

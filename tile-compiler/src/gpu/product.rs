@@ -109,15 +109,24 @@ impl Product {
             let mut longest = 1;
             if let Family::Mfma | Family::Wmma = instruction.family {
                 let most = (VECTOR_BYTES / (first_run(instruction.depth) * types.0.bytes())).max(1);
-                longest = alignment(size[2].div_ceil(matrix::extent(instruction.depth)).into(), most);
+                longest = alignment(
+                    size[2].div_ceil(matrix::extent(instruction.depth)).into(),
+                    most,
+                );
             }
             for rows in (1..=total).filter(|&rows| total.is_multiple_of(rows)) {
                 for columns in
                     (1..=total / rows).filter(|&columns| (total / rows).is_multiple_of(columns))
                 {
-                    let tiling = |depth_runs| Tiling { instruction, warps: [rows, columns], warp: machine.gpu.warp, size, depth_runs };
- tilings.push(tiling(longest));
- tilings.extend((longest > 1).then(|| tiling(1)));
+                    let tiling = |depth_runs| Tiling {
+                        instruction,
+                        warps: [rows, columns],
+                        warp: machine.gpu.warp,
+                        size,
+                        depth_runs,
+                    };
+                    tilings.push(tiling(longest));
+                    tilings.extend((longest > 1).then(|| tiling(1)));
                 }
             }
         }
@@ -157,14 +166,22 @@ impl Product {
     pub fn tiling_for(self, kernel: &Kernel, machine: Machine, layouts: &Layouts) -> Tiling {
         let misfits = |tiling: &Tiling| {
             let operands = self.depth_axes().into_iter().enumerate();
-            let misfit = |&(which, (tile, depth)): &(usize, (TileId, usize))| match layouts.get(&Node::Fragment(tile)) {
+            let misfit = |&(which, (tile, depth)): &(usize, (TileId, usize))| match layouts
+                .get(&Node::Fragment(tile))
+            {
                 Some(layout) => *layout != tiling.operand(which, depth),
                 // A fragment with no layout yet may come from another product, whose runs are short.
                 None => kernel.tiles[tile].scope == Scope::Fragment && tiling.depth_runs > 1,
             };
-            (layouts[&Node::Fragment(self.acc)] != tiling.result(), operands.filter(misfit).count())
+            (
+                layouts[&Node::Fragment(self.acc)] != tiling.result(),
+                operands.filter(misfit).count(),
+            )
         };
-        let best = self.tilings(kernel, machine).into_iter().min_by_key(|tiling| (misfits(tiling), tiling.cost()));
+        let best = self
+            .tilings(kernel, machine)
+            .into_iter()
+            .min_by_key(|tiling| (misfits(tiling), tiling.cost()));
         best.expect("`expand` leaves only products that have an instruction")
     }
 }

@@ -47,8 +47,8 @@ pub struct Function {
     current: u32,
     known: HashMap<String, Val>,
     known_order: Vec<String>,
- /// The vector and the lane that each extracted scalar came from.
- origins: HashMap<Val, (Val, u32)>,
+    /// The vector and the lane that each extracted scalar came from.
+    origins: HashMap<Val, (Val, u32)>,
     declarations: BTreeMap<String, String>,
 }
 
@@ -287,11 +287,11 @@ impl Function {
     }
 
     /// The vector and the lane that `scalar` was extracted from, if it was.
- pub fn origin(&self, scalar: Val) -> Option<(Val, u32)> {
- self.origins.get(&scalar).copied()
- }
+    pub fn origin(&self, scalar: Val) -> Option<(Val, u32)> {
+        self.origins.get(&scalar).copied()
+    }
 
- /// Every lane of a vector.
+    /// Every lane of a vector.
     pub fn unpack(&mut self, vector: Val) -> Vec<Val> {
         (0..vector.ty.lanes)
             .map(|lane| self.extract(vector, lane))
@@ -313,7 +313,9 @@ impl Function {
     pub fn pack(&mut self, scalars: &[Val]) -> Val {
         let ty = scalars[0].ty.times(scalars.len() as u32);
         if let Some((whole, _)) = self.origin(scalars[0]).filter(|(whole, _)| whole.ty == ty)
-            && (0..).zip(scalars).all(|(lane, &scalar)| self.origin(scalar) == Some((whole, lane)))
+            && (0..)
+                .zip(scalars)
+                .all(|(lane, &scalar)| self.origin(scalar) == Some((whole, lane)))
         {
             return whole;
         }

@@ -38,8 +38,8 @@ pub struct Gpu {
     /// Whether `f32` converts to `bf16` in one instruction.
     pub converts_bf16: bool,
     /// Whether one instruction adds or multiplies two pairs of `f32`.
- pub packed_f32: bool,
- /// The most elements that one atomic add takes, for `f16`, `bf16` and `f32`. With 0, even one
+    pub packed_f32: bool,
+    /// The most elements that one atomic add takes, for `f16`, `bf16` and `f32`. With 0, even one
     /// needs a compare-and-swap loop.
     pub atomic_add: [u32; 3],
     /// The last word of an AMD buffer descriptor, for raw range-checked access.
@@ -62,7 +62,9 @@ const SM_80: Gpu = Gpu {
     ptx: 75,
     async_copy: true,
     box_copy: false,
-    converts_bf16: true, packed_f32: false, atomic_add: [2, 0, 1],
+    converts_bf16: true,
+    packed_f32: false,
+    atomic_add: [2, 0, 1],
     buffer_flags: 0,
     wide_read_order: [0, 1, 2, 3, 4, 5, 6, 7],
     matrix: matrix::AMPERE,
@@ -88,7 +90,9 @@ const GFX90A: Gpu = Gpu {
     ptx: 0,
     async_copy: false,
     box_copy: false,
-    converts_bf16: false, packed_f32: true, atomic_add: [2, 0, 1],
+    converts_bf16: false,
+    packed_f32: true,
+    atomic_add: [2, 0, 1],
     buffer_flags: 0x0002_7000,
     wide_read_order: [0, 5, 1, 4, 2, 7, 3, 6],
     matrix: matrix::CDNA2,
@@ -105,7 +109,8 @@ const GFX1100: Gpu = Gpu {
     name: "gfx1100",
     warp: 32,
     thread_registers: 256,
-    block_registers: 196608, packed_f32: false,
+    block_registers: 196608,
+    packed_f32: false,
     atomic_add: [0, 0, 1],
     buffer_flags: 0x3102_7000,
     matrix: matrix::RDNA3,

@@ -195,7 +195,7 @@ const fn rdna3(name: &'static str, input: Type) -> Instruction {
     Instruction {
         family: Family::Wmma,
         b_columns: &[Lane(2, 8), Lane(1, 2)],
- c_columns: EIGHTS,
+        c_columns: EIGHTS,
         ..mfma16(name, input, &[Register(16)])
     }
 }
@@ -209,9 +209,9 @@ pub(super) const RDNA3: &[Instruction] = &[
 // The hardware orders the depth of 16-bit operands differently. A sum does not depend on that order
 // as long as both operands share it, and this one gives each lane neighbours.
 const fn rdna4(name: &'static str, input: Type) -> Instruction {
-    
     Instruction {
-        depth: EIGHTS, b_columns: &[Lane(1, 16)],
+        depth: EIGHTS,
+        b_columns: &[Lane(1, 16)],
         ..rdna3(name, input)
     }
 }

@@ -1,9 +1,9 @@
 //! Loads and stores of a batch. Those of neighbouring elements merge into vectors, and each vector
 //! gets one guard.
 
-use super::{Emitter, amd, nvidia};
 use super::batch::Batch;
 use super::index::Index;
+use super::{Emitter, amd, nvidia};
 use crate::gpu::facts::fragment;
 use crate::gpu::machine::alignment;
 use crate::ir::{Access, Memory, TileId, Value};
@@ -287,7 +287,9 @@ impl Emitter<'_> {
             .map(|&member| self.f.for_memory(values[member]))
             .collect();
         let transposed = (!self.is_nvidia()).then(|| amd::interleave(&mut self.f, &elements));
- transposed.flatten().unwrap_or_else(|| self.f.pack(&elements))
+        transposed
+            .flatten()
+            .unwrap_or_else(|| self.f.pack(&elements))
     }
 
     /// The value in each element of the batch.

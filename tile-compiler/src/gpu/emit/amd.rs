@@ -90,11 +90,19 @@ const BUFFER_BYTES: u32 = (1 << 31) - 1;
 pub struct Buffer {
     descriptor: Val,
     offset: Val,
+    /// A further offset that all lanes share.
+    skipped: Val,
 }
 
 impl Buffer {
-    /// The place `offset` bytes after `base` if `mask` holds, and else one out of range.
-    pub fn new(f: &mut Function, gpu: &Gpu, base: Val, offset: Val, mask: Val) -> Self {
+    /// The place `offset + skipped` bytes after `base` if `mask` holds, and else one out of range.
+    pub fn new(
+        f: &mut Function,
+        gpu: &Gpu,
+        base: Val,
+        [offset, skipped]: [Val; 2],
+        mask: Val,
+    ) -> Self {
         let fields = [
             base,
             Val::constant(Ty::I16, 0),
@@ -104,12 +112,13 @@ impl Buffer {
         let descriptor = f.call_pure(Ty::ptr(8), "llvm.amdgcn.make.buffer.rsrc.p8.p1", &fields);
         Self {
             descriptor,
+            skipped,
             offset: f.select(mask, offset, Val::i32(BUFFER_BYTES + 1)),
         }
     }
 
     fn arguments(&self) -> [Val; 4] {
-        [self.descriptor, self.offset, Val::i32(0), Val::i32(0)]
+        [self.descriptor, self.offset, self.skipped, Val::i32(0)]
     }
 
     pub fn load(&self, f: &mut Function, mask: Val, pad: Val) -> Val {
@@ -139,8 +148,13 @@ impl Buffer {
 /// That is one byte permutation for each pair, where LLVM might move the halves one by one.
 pub fn interleave(f: &mut Function, elements: &[Val]) -> Option<Val> {
     let is_pair = |(pair, _): &(Val, u32)| pair.ty.lanes == 2 && pair.ty.bits() == 32;
-    let origins: Vec<(Val, u32)> = elements.iter().map(|&half| f.origin(half).filter(is_pair)).collect::<Option<_>>()?;
-    let (pairs, []) = origins.as_chunks::<2>() else { return None };
+    let origins: Vec<(Val, u32)> = elements
+        .iter()
+        .map(|&half| f.origin(half).filter(is_pair))
+        .collect::<Option<_>>()?;
+    let (pairs, []) = origins.as_chunks::<2>() else {
+        return None;
+    };
     if pairs.iter().any(|[low, high]| low.0 == high.0) {
         return None;
     }

@@ -7,7 +7,7 @@ use super::index::Index;
 use super::module::KEEP_ROLLED;
 use super::values::Scalar;
 use crate::gpu::facts::{Loop, fragment};
-use crate::gpu::layout::{Axis, Digit, Layout, product, Node};
+use crate::gpu::layout::{Axis, Digit, Layout, Node, product};
 use crate::llvm::{Function, Ty, Val};
 
 /// Roughly how many statements a batch may come to.

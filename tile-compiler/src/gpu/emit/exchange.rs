@@ -1,7 +1,7 @@
 //! Moves elements between threads: layout conversions and reductions.
 
-use super::{Emitter, Recent};
 use super::access::Request;
+use super::{Emitter, Recent};
 use crate::gpu::layout::{Axis, Digit, Layout, product};
 use crate::ir::{Access, BinaryOp, Combine, Memory, TileId, Type};
 use crate::llvm::{Ty, Val};
@@ -148,8 +148,10 @@ impl Emitter<'_> {
         combine: Combine,
         from: TileId,
         to: TileId,
-        axis: usize, scratch: Option<TileId>) {
- let (layout, ty, warp) = (
+        axis: usize,
+        scratch: Option<TileId>,
+    ) {
+        let (layout, ty, warp) = (
             self.layout(from),
             self.kernel.tiles[from].ty,
             self.machine.gpu.warp,
@@ -163,7 +165,7 @@ impl Emitter<'_> {
             *value = self.f.select(inside, *value, identity);
         }
         let quiet = self.recent == Recent::Product(from) && ty.is_float();
- values = self.combine_own(combine, ty, quiet, layout, axis, &values);
+        values = self.combine_own(combine, ty, quiet, layout, axis, &values);
         for digit in along
             .factors(warp)
             .into_iter()
@@ -203,7 +205,9 @@ impl Emitter<'_> {
     fn combine_own(
         &mut self,
         combine: Combine,
-        ty: Type, quiet: bool, layout: &Layout,
+        ty: Type,
+        quiet: bool,
+        layout: &Layout,
         axis: usize,
         values: &[Val],
     ) -> Vec<Val> {
@@ -217,7 +221,10 @@ impl Emitter<'_> {
                 let mut line: Vec<Val> = slab[first..].iter().step_by(inner).copied().collect();
                 if combine != Combine::Add {
                     // In a chain, GPUs that compare three at once can.
-                    line = Vec::from_iter(line.into_iter().reduce(|a, b| self.merge(combine, ty, quiet, a, b)));
+                    line = Vec::from_iter(
+                        line.into_iter()
+                            .reduce(|a, b| self.merge(combine, ty, quiet, a, b)),
+                    );
                 }
                 while line.len() > 1 {
                     let rest = line.split_off(line.len().div_ceil(2));

@@ -1,8 +1,8 @@
 //! A thread's share of each fragment, as variables that LLVM turns into registers.
 
 use super::Emitter;
-use crate::gpu::machine::alignment;
 use crate::gpu::layout::{Layout, Node};
+use crate::gpu::machine::alignment;
 use crate::ir::{TileId, Type};
 use crate::llvm::{Ty, Val};
 
@@ -98,7 +98,12 @@ impl<'a> Emitter<'a> {
                 self.f.pack(&own)
             } else {
                 let old = self.f.load(unit, together[0].0, 1);
-                together.iter().zip(own).fold(old, |whole, (&(_, lane), value)| self.f.insert(whole, lane, value))
+                together
+                    .iter()
+                    .zip(own)
+                    .fold(old, |whole, (&(_, lane), value)| {
+                        self.f.insert(whole, lane, value)
+                    })
             };
             self.f.store(whole, together[0].0, 1);
         }

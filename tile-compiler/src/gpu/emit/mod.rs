@@ -24,11 +24,11 @@ use self::fragments::Fragment;
 use self::values::Scalar;
 use super::facts::{Facts, Loop};
 use super::machine::Machine;
-use crate::gpu::layout::Layouts;
 use super::passes::shared::Shared;
 use super::product::Product;
 use crate::abi::{Condition, Slots, TensorMap, Variant};
 use crate::analyses::effects;
+use crate::gpu::layout::Layouts;
 use crate::ir::{Arena, Block, GpuOp, Id, Kernel, Op, Stmt, TileId, UnaryOp, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::target::Vendor;
@@ -76,7 +76,7 @@ struct Emitter<'a> {
     values: Arena<Value, Vec<Scalar>>,
     fragments: BTreeMap<TileId, Fragment<'a>>,
     recent: Recent,
- /// The buffer that each ring is at.
+    /// The buffer that each ring is at.
     buffers: BTreeMap<TileId, Val>,
     /// Where this thread stands in each producer's ring, by its tile of barriers.
     cursors: BTreeMap<TileId, producer::Cursor>,
@@ -140,7 +140,8 @@ pub fn emit(
         thread,
         warp: Val::poison(Ty::I32),
         cursors: BTreeMap::new(),
-        filling: None, recent: Recent::Other,
+        filling: None,
+        recent: Recent::Other,
         tensor_maps: Vec::new(),
         values: kernel.values.map(|_| Vec::new()),
         fragments: BTreeMap::new(),
@@ -183,7 +184,9 @@ impl Emitter<'_> {
             ) {
                 self.recent = match stmt.op {
                     Op::Gemm { acc, .. } => Recent::Product(acc),
-                    _ => self.filled_with_zeros(stmt).map_or(Recent::Other, Recent::Zeros),
+                    _ => self
+                        .filled_with_zeros(stmt)
+                        .map_or(Recent::Other, Recent::Zeros),
                 };
             }
         }
@@ -227,9 +230,7 @@ impl Emitter<'_> {
                 extents,
                 body,
             }),
-            &Op::Gemm { a, b, acc, tf32 } => {
-                self.product(Product { a, b, acc, tf32 })
-            }
+            &Op::Gemm { a, b, acc, tf32 } => self.product(Product { a, b, acc, tf32 }),
             &Op::Reduce {
                 combine,
                 from,

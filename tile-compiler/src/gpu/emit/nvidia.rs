@@ -133,7 +133,13 @@ fn registers(f: &mut Function, vector: Val) -> (Vec<Val>, String) {
 /// registers outside the loop, and take two instructions to add.
 pub fn step(f: &mut Function, base: Val, stride: Val, count: u32) -> Val {
     let code = format!(r#""mad.wide.u32 $0, $1, {count}, $2;", "=l,r,l""#);
-    f.pure(base.ty, format_args!("call {} asm {code}({stride}, {base}) memory(none) nounwind willreturn", base.ty))
+    f.pure(
+        base.ty,
+        format_args!(
+            "call {} asm {code}({stride}, {base}) memory(none) nounwind willreturn",
+            base.ty
+        ),
+    )
 }
 
 /// A predicated load, which LLVM could express only as a branch.

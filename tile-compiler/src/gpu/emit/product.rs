@@ -49,7 +49,6 @@ fn held(digits: &[matrix::Digit]) -> usize {
 }
 
 impl Emitter<'_> {
-    
     pub(super) fn product(&mut self, product: Product) {
         let layout = self.layout(product.acc);
         let tiling = product.tiling_for(self.kernel, self.machine, self.layouts);

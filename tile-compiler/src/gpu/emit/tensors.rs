@@ -21,7 +21,7 @@ const FIXED_BUFFER_BYTES: u64 = 1 << 28;
 impl Emitter<'_> {
     /// Each stride in bytes. The aligned variant assumes the last, and all if the shape is constant.
     /// It also assumes that a stride fits 32 bits where a thread steps through `index` by it.
- fn strides(&mut self, tensor: TensorId, index: &[Index]) -> Vec<Val> {
+    fn strides(&mut self, tensor: TensorId, index: &[Index]) -> Vec<Val> {
         let declared = &self.kernel.tensors[tensor];
         let lengths: Option<Vec<i128>> = declared
             .shape
@@ -42,9 +42,14 @@ impl Emitter<'_> {
             self.conditions
                 .extend(assumed.map(|value| Condition::Equals { slot, value }));
             let mut stride = assumed.map_or(self.arguments[slot], Val::i64);
-            let steps = index.get(axis).is_some_and(|index| index.reach > 0 && index.is_narrow());
+            let steps = index
+                .get(axis)
+                .is_some_and(|index| index.reach > 0 && index.is_narrow());
             if self.machine.aligned && assumed.is_none() && steps {
-                self.conditions.insert(Condition::AtMost { slot, limit: u64::from(u32::MAX / declared.ty.bytes()) });
+                self.conditions.insert(Condition::AtMost {
+                    slot,
+                    limit: u64::from(u32::MAX / declared.ty.bytes()),
+                });
                 stride = self.f.resize(stride, Ty::I32);
             }
             self.f.binary_const("mul", stride, declared.ty.bytes())
@@ -74,7 +79,8 @@ impl Emitter<'_> {
 
     /// Assumes what a tensor map needs, with `width` elements to 16 bytes.
     pub(super) fn assume_boxes(&mut self, tensor: TensorId, width: u32) {
-        self.strides(tensor, &[]); self.assume_vectors(tensor, width);
+        self.strides(tensor, &[]);
+        self.assume_vectors(tensor, width);
         for axis in 0..self.kernel.tensors[tensor].shape.len() {
             self.extent(self.slots.dim(tensor, axis));
         }
@@ -92,8 +98,7 @@ impl Emitter<'_> {
             .iter()
             .zip(strides)
             .fold(Val::constant(ty, 0), |sum, (index, &stride)| {
-                let [steps, stride] =
-                    [part(index), stride].map(|factor| self.f.resize(factor, ty));
+                let [steps, stride] = [part(index), stride].map(|factor| self.f.resize(factor, ty));
                 let bytes = self.f.binary("mul", steps, stride);
                 self.f.binary("add", sum, bytes)
             })
@@ -116,12 +121,19 @@ impl Emitter<'_> {
         let own = self.weighted(&group.index, &strides, Ty::I64, |index| index.varying);
         let mut base = self.f.offset(base, own);
         let mut constant = Val::i64(0);
-        for (index, &stride) in group.index.iter().zip(&strides).filter(|(index, _)| index.offset != 0) {
+        for (index, &stride) in group
+            .index
+            .iter()
+            .zip(&strides)
+            .filter(|(index, _)| index.offset != 0)
+        {
             if stride.ty == Ty::I32 && self.is_nvidia() {
                 base = nvidia::step(&mut self.f, base, stride, index.offset as u32);
                 continue;
             }
-            let bytes = self.weighted(&[*index], &[stride], Ty::I64, |index| Val::i64(index.offset));
+            let bytes = self.weighted(&[*index], &[stride], Ty::I64, |index| {
+                Val::i64(index.offset)
+            });
             match bytes.as_constant() {
                 Some(_) => constant = self.f.binary("add", constant, bytes),
                 None => base = self.f.offset(base, bytes),
@@ -184,11 +196,30 @@ impl Emitter<'_> {
             Val::i64(index.offset)
         });
         let offset = self.f.binary("add", own, constant);
+        // In a tensor known to be small, the block's part can be an offset too, which is cheaper to step.
+        let lengths = self.kernel.tensors[tensor]
+            .shape
+            .iter()
+            .map(|extent| self.facts.ranges[extent.value].max as u64);
+        let small = lengths.fold(
+            self.kernel.tensors[tensor].ty.bytes().into(),
+            u64::saturating_mul,
+        ) < NARROW / 2
+            && group.index.iter().all(|index| index.is_narrow())
+            && strides.iter().all(|stride| stride.as_constant().is_some());
+        let (base, skipped) = if small && group.mask == Val::bool(true) {
+            (
+                self.arguments[self.slots.address(tensor)],
+                self.weighted(&group.index, &strides, Ty::I32, |index| index.uniform),
+            )
+        } else {
+            (base, Val::i32(0))
+        };
         Some(amd::Buffer::new(
             &mut self.f,
             self.machine.gpu,
             base,
-            offset,
+            [offset, skipped],
             group.mask,
         ))
     }

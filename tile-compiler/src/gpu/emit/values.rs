@@ -88,7 +88,8 @@ impl Emitter<'_> {
         let same = operands
             .iter()
             .all(|&operand| self.values[operand].len() == 1);
-        if let (Expr::Binary(op, a, b), Type::F32, false) = (expr, self.kernel.values[value], same) {
+        if let (Expr::Binary(op, a, b), Type::F32, false) = (expr, self.kernel.values[value], same)
+        {
             let (a, b) = (self.each(a, batch), self.each(b, batch));
             let each = self.elementwise(op, Type::F32, &a, &b);
             return self.bind(value, each, false);
@@ -114,7 +115,9 @@ impl Emitter<'_> {
 
     /// `op` on each pair of elements, two at a time where the GPU can.
     pub(super) fn elementwise(&mut self, op: BinaryOp, ty: Type, a: &[Val], b: &[Val]) -> Vec<Val> {
-        let packs = self.machine.gpu.packed_f32 && ty == Type::F32 && matches!(op, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul);
+        let packs = self.machine.gpu.packed_f32
+            && ty == Type::F32
+            && matches!(op, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul);
         let width = if packs { 2 } else { 1 };
         let together = a.chunks(width).zip(b.chunks(width)).flat_map(|(a, b)| {
             let (a, b) = (self.f.pack(a), self.f.pack(b));

@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use super::{Emitter, Recent};
 use super::index::Index;
 use super::nvidia::{assembly, operands};
+use super::{Emitter, Recent};
 use crate::gpu::layout::product;
 use crate::gpu::product::{GROUP_ROWS, GROUP_WARPS, Product, Tiling};
 use crate::ir::{TileId, Type};
@@ -49,7 +49,7 @@ impl Emitter<'_> {
             .collect();
         let mut sums = self.read(gemm.acc, &points);
         let from_zero = self.recent == Recent::Zeros(gemm.acc);
- if from_zero {
+        if from_zero {
             sums.iter_mut().for_each(|sum| *sum = Val::poison(sum.ty));
         }
 

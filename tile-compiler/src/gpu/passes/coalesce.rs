@@ -10,7 +10,7 @@ use super::own_element;
 use super::slice::{instantiate, without_unused};
 use crate::gpu::blocked::{COALESCED_RUNS, Wish, blocked};
 use crate::gpu::facts::{ColumnMajor, Facts, Loop};
-use crate::gpu::layout::{Layouts, Node, Layout};
+use crate::gpu::layout::{Layout, Layouts, Node};
 use crate::gpu::machine::{Machine, VECTOR_BYTES};
 use crate::ir::{Access, Block, Builder, Kernel, Memory, Op, Scope, Stmt, TileId};
 
@@ -57,8 +57,8 @@ fn wider(
     wishes[along].tensor_run = run;
     let wide = blocked(parallel.extents, &wishes, machine);
     let (had, warp) = (&layout.axes[along], machine.gpu.warp);
- let scattered = had.warp_run(warp) < wide.axes[along].warp_run(warp).min(COALESCED_RUNS * run);
- let gains = wide.axes[along].run() == run && (had.run() < run || scattered);
+    let scattered = had.warp_run(warp) < wide.axes[along].warp_run(warp).min(COALESCED_RUNS * run);
+    let gains = wide.axes[along].run() == run && (had.run() < run || scattered);
 
     let mut loaded = BTreeSet::new();
     for stmt in before {

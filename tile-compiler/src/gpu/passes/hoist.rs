@@ -1,8 +1,8 @@
 //! Keeps in registers an operand that a loop multiplies again and again without changing it.
 
-use crate::gpu::layout::{Layouts, Node};
 use super::{copy_tile, twin};
 use crate::analyses::effects::Effects;
+use crate::gpu::layout::{Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::Product;
 use crate::ir::{Kernel, Memory, Op, Scope};
@@ -12,23 +12,35 @@ pub fn hoist(kernel: &mut Kernel, machine: Machine, layouts: &mut Layouts) {
         if let Op::For { body, .. } | Op::While { body, .. } = &mut op {
             let effects = Effects::of_all(&body.stmts);
             let held = layouts.iter().filter_map(|(node, layout)| match *node {
-                Node::Fragment(tile) if effects.reads(Memory::Tile(tile)) => Some(layout.words(b.kernel.tiles[tile].ty)),
+                Node::Fragment(tile) if effects.reads(Memory::Tile(tile)) => {
+                    Some(layout.words(b.kernel.tiles[tile].ty))
+                }
                 _ => None,
             });
             // The other half of the registers is for operands in flight, and for addresses.
             let mut room = u64::from(machine.registers() / 2).saturating_sub(held.sum());
             for stmt in &mut body.stmts {
-                let Some(mut product) = Product::of(&stmt.op) else { continue };
+                let Some(mut product) = Product::of(&stmt.op) else {
+                    continue;
+                };
                 let tiling = product.tiling_for(b.kernel, machine, layouts);
                 for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
                     let (ty, layout) = (b.kernel.tiles[tile].ty, tiling.operand(which, depth));
-                    let constant = b.kernel.tiles[tile].scope == Scope::Shared && !effects.writes(Memory::Tile(tile));
+                    let constant = b.kernel.tiles[tile].scope == Scope::Shared
+                        && !effects.writes(Memory::Tile(tile));
                     if constant && !tiling.is_warpgroup() && layout.words(ty) <= room {
                         room -= layout.words(ty);
                         let kept = twin(b, tile, ty, Scope::Fragment);
                         copy_tile(b, tile, kept);
-                        let copy = b.stmts.last().map(|copy| Node::Loop(*copy.op.arguments()[0]));
-                        layouts.extend(copy.into_iter().chain([Node::Fragment(kept)]).map(|node| (node, layout.clone())));
+                        let copy = b
+                            .stmts
+                            .last()
+                            .map(|copy| Node::Loop(*copy.op.arguments()[0]));
+                        layouts.extend(
+                            copy.into_iter()
+                                .chain([Node::Fragment(kept)])
+                                .map(|node| (node, layout.clone())),
+                        );
                         [&mut product.a, &mut product.b][which].tile = kept;
                     }
                 }

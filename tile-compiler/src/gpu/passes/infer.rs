@@ -238,8 +238,8 @@ impl Graph {
             }
         }
         for &(product, _) in &self.products {
-            let tiling =
-                product.tiling_for(kernel, machine, &layouts); for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
+            let tiling = product.tiling_for(kernel, machine, &layouts);
+            for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
                 anchor(&mut layouts, tile, tiling.operand(which, depth));
             }
         }

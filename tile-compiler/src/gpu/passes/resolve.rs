@@ -10,7 +10,7 @@ use super::twin;
 use crate::abi::Remark;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{Loop, fragment};
-use crate::gpu::layout::{Layouts, Node, Layout};
+use crate::gpu::layout::{Layout, Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::Product;
 use crate::ir::{Access, Builder, Combine, GpuOp, Kernel, Memory, Op, Scope, TileId};

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use crate::gpu::layout::{Layouts, Node};
 use super::swizzle::swizzle;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{ColumnMajor, contiguous_axis};
+use crate::gpu::layout::{Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::Product;
 use crate::gpu::storage::Storage;
@@ -120,11 +120,8 @@ fn panelled(
         if let Op::Gpu(GpuOp::CopyBox { to, .. }) = stmt.op {
             boxes.insert(to);
         }
-        let by_groups = |product: &Product| {
-            product
-                .tiling_for(kernel, machine, layouts)
-                .is_warpgroup()
-        };
+        let by_groups =
+            |product: &Product| product.tiling_for(kernel, machine, layouts).is_warpgroup();
         let operands = Product::of(&stmt.op)
             .filter(by_groups)
             .into_iter()

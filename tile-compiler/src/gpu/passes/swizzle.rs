@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::gpu::facts::{ColumnMajor, Facts, Loop, contiguous_axis, fragment};
-use crate::gpu::layout::{Layouts, Node, Layout};
+use crate::gpu::layout::{Layout, Layouts, Node};
 use crate::gpu::machine::{Machine, VECTOR_BYTES, alignment};
 use crate::gpu::product::Product;
 use crate::gpu::storage::Storage;
@@ -198,11 +198,7 @@ impl Finder<'_> {
     }
 
     fn product(&mut self, product: Product, weight: u32) {
-        let tiling = product.tiling_for(
-            self.kernel,
-            self.machine,
-            self.layouts,
-        );
+        let tiling = product.tiling_for(self.kernel, self.machine, self.layouts);
         for (which, (tile, depth)) in product.depth_axes().into_iter().enumerate() {
             let (inner, bytes) = (self.inner(tile), self.kernel.tiles[tile].ty.bytes());
             if fragment(self.kernel, Memory::Tile(tile)).is_some() {
