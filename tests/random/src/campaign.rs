@@ -1,0 +1,163 @@
+//! Checks many kernels, each on each of its targets.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Mutex;
+
+use crate::case::Case;
+use crate::{Result, execute, generate, reference};
+
+/// The kernels in one run of rustc.
+const BATCH: usize = 50;
+const FAILURES: &str = "random-failures";
+
+/// What became of one kernel on one target.
+pub struct Outcome<'c> {
+    pub case: &'c Case,
+    pub target: &'c str,
+    /// The variants that ran, or else `KIND: DETAIL`.
+    pub verdict: std::result::Result<String, String>,
+}
+
+/// Checks the cases, on as many threads as `TILE_RANDOM_JOBS` or the machine has.
+pub fn check(cases: &[Case]) -> Result<Vec<Outcome<'_>>> {
+    let folder = tempfile::tempdir()?;
+    let library = reference::build(cases, folder.path())?;
+    let mut jobs = Vec::new();
+    for (position, case) in cases.iter().enumerate() {
+        let file = folder.path().join(format!("{position}.rs"));
+        std::fs::write(&file, &case.text)?;
+        jobs.extend(
+            case.targets
+                .iter()
+                .map(|target| (position, file.clone(), target.as_str())),
+        );
+    }
+    let (queue, outcomes) = (Mutex::new(jobs.into_iter()), Mutex::new(Vec::new()));
+    let next = || queue.lock().expect("no worker panics").next();
+    let work = || {
+        while let Some((position, file, target)) = next() {
+            let verdict = in_own_process(&file, &library, position, target);
+            let outcome = Outcome {
+                case: &cases[position],
+                target,
+                verdict,
+            };
+            outcomes.lock().expect("no worker panics").push(outcome);
+        }
+    };
+    let threads = match std::env::var("TILE_RANDOM_JOBS") {
+        Ok(jobs) => jobs
+            .parse()
+            .map_err(|_| "TILE_RANDOM_JOBS is not a positive number")?,
+        Err(_) => std::thread::available_parallelism()?,
+    };
+    std::thread::scope(|scope| (0..threads.get()).for_each(|_| drop(scope.spawn(work))));
+    Ok(outcomes.into_inner().expect("no worker panics"))
+}
+
+fn in_own_process(
+    file: &Path,
+    library: &Path,
+    position: usize,
+    target: &str,
+) -> std::result::Result<String, String> {
+    let run = |program| {
+        let mut command = Command::new(program);
+        command.arg(execute::COMMAND).args([file, library]);
+        command
+            .args([&reference::symbol(position), target])
+            .output()
+    };
+    let output = std::env::current_exe()
+        .and_then(run)
+        .map_err(|error| format!("harness: {error}"))?;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+    match output.status.code() {
+        Some(0) => Ok(text(&output.stdout)),
+        Some(1) => Err(text(&output.stdout)),
+        _ => Err(format!(
+            "crash: {}: {}",
+            output.status,
+            text(&output.stderr)
+        )),
+    }
+}
+
+/// How many kernels each target ran rightly, found too large, and failed.
+#[derive(Default)]
+struct Tally(BTreeMap<String, [usize; 3]>);
+
+impl Tally {
+    fn add(&mut self, outcome: &Outcome) {
+        let column = match &outcome.verdict {
+            Ok(variants) => usize::from(variants == execute::TOO_LARGE),
+            Err(failure) => {
+                println!("{} on {}: {failure}", outcome.case.name, outcome.target);
+                2
+            }
+        };
+        self.0.entry(outcome.target.to_owned()).or_default()[column] += 1;
+    }
+
+    /// Prints the table, and returns whether nothing failed.
+    fn finish(self) -> bool {
+        println!(
+            "{:8} {:>7} {:>9} {:>7}",
+            "target",
+            "agreed",
+            execute::TOO_LARGE,
+            "failed"
+        );
+        for (target, [agreed, large, failed]) in &self.0 {
+            println!("{target:8} {agreed:7} {large:9} {failed:7}");
+        }
+        self.0.values().all(|counts| counts[2] == 0)
+    }
+}
+
+pub fn run(mut seeds: Range<u64>, targets: &[&str]) -> Result<bool> {
+    targets
+        .iter()
+        .try_for_each(|target| execute::named(target).map(drop))?;
+    let mut tally = Tally::default();
+    while !seeds.is_empty() {
+        let cases: Vec<Case> = seeds
+            .by_ref()
+            .take(BATCH)
+            .map(|seed| generate::case(seed, targets))
+            .collect();
+        for outcome in check(&cases)? {
+            tally.add(&outcome);
+            if outcome.verdict.is_err() {
+                let file = format!("{FAILURES}/{}-{}.rs", outcome.case.name, outcome.target);
+                std::fs::create_dir_all(FAILURES)?;
+                std::fs::write(file, outcome.case.only(outcome.target).text)?;
+            }
+        }
+        eprintln!("{} seeds to go", seeds.end - seeds.start);
+    }
+    Ok(tally.finish())
+}
+
+/// A case for an instruction set that this machine lacks runs on its best one.
+pub fn replay(cases: &[Case]) -> Result<bool> {
+    let mut cases = cases.to_vec();
+    for target in cases.iter_mut().flat_map(|case| &mut case.targets) {
+        if execute::named(target).is_err()
+            && ["avx512", "avx2", "sse2", "neon"].contains(&target.as_str())
+        {
+            *target = execute::cpus()
+                .first()
+                .ok_or("there is no back end for this processor")?
+                .isa
+                .name()
+                .to_owned();
+        }
+    }
+    let mut tally = Tally::default();
+    check(&cases)?.iter().for_each(|outcome| tally.add(outcome));
+    Ok(tally.finish())
+}

@@ -1,0 +1,210 @@
+//! The arguments of one launch.
+
+use fastrand::Rng;
+use tile_compiler::ir::{Constant, Type, eval};
+
+use crate::Result;
+use crate::case::{Launch, Param};
+use crate::generate::SMALL;
+
+/// The bytes on either side of a tensor, which must not change.
+const MARGIN: usize = 256;
+const UNTOUCHED: u8 = 0x01;
+
+#[derive(Clone, Copy)]
+#[repr(C, align(256))]
+struct Line([u8; MARGIN]);
+
+/// A tensor in memory of its own.
+#[derive(Clone)]
+pub struct Array {
+    pub ty: Type,
+    pub shape: Vec<usize>,
+    pub strides: Vec<isize>,
+    /// The position of element zero, in elements.
+    first: usize,
+    memory: Vec<Line>,
+}
+
+pub enum Argument {
+    Scalar(Constant),
+    Tensor(Array),
+}
+
+impl Argument {
+    /// Depends on the launch and on this parameter alone, so that it outlasts shrinking.
+    pub fn new(param: &Param, launch: &Launch) -> Result<Self> {
+        let ty = param.storage();
+        if param.shape.is_empty() {
+            let value = Constant::new(Type::I64, launch.value(&param.name)? as u64);
+            return Ok(Self::Scalar(eval::cast(value, ty)));
+        }
+        let seed = (param.name.bytes()).fold(launch.seed, |seed, byte| {
+            seed.wrapping_mul(131) ^ u64::from(byte)
+        });
+        let mut rng = Rng::with_seed(seed);
+        let lengths = param
+            .shape
+            .iter()
+            .map(|entry| Ok(usize::try_from(launch.value(entry)?)?));
+        let shape = lengths.collect::<Result<Vec<_>>>()?;
+        let (strides, skipped) = strides(&mut rng, &shape, &launch.strides, param.mutable);
+        let mut array = Array::new(ty, shape, strides, skipped);
+        let element = if param.name.starts_with('w') {
+            arbitrary
+        } else {
+            small
+        };
+        for at in array.positions() {
+            array.set(at, element(&mut rng, ty));
+        }
+        Ok(Self::Tensor(array))
+    }
+}
+
+fn small(rng: &mut Rng, ty: Type) -> Constant {
+    let most = if ty == Type::Bool { 1 } else { SMALL as i64 };
+    let least = if ty.is_float() || ty.is_signed() {
+        -most
+    } else {
+        0
+    };
+    Constant::from_f64(ty, rng.i64(least..=most) as f64)
+}
+
+fn arbitrary(rng: &mut Rng, ty: Type) -> Constant {
+    let special = [f64::INFINITY, f64::NEG_INFINITY, f64::NAN, -1.0, 0.5];
+    let constant = match rng.u8(0..8) {
+        _ if ty == Type::Bool => small(rng, ty),
+        0 => Constant::from_f64(ty, special[rng.usize(..special.len())]),
+        1..=3 => Constant::from_f64(ty, (rng.f64() - 0.5) * 600.0),
+        _ => Constant::new(ty, rng.u64(..)),
+    };
+    // Rust leaves open what `min` and `max` make of a signalling NaN.
+    if constant.to_f64().is_nan() {
+        Constant::from_f64(ty, f64::NAN)
+    } else {
+        constant
+    }
+}
+
+/// Strides of this kind, and how many elements to start past an aligned address.
+fn strides(rng: &mut Rng, shape: &[usize], kind: &str, mutable: bool) -> (Vec<isize>, usize) {
+    let mut often = |kind_wanted: &str, odds: u8| kind == kind_wanted && rng.u8(..odds) == 0;
+    let mut order: Vec<usize> = (0..shape.len()).collect();
+    if !often("strided", 3) {
+        order.reverse();
+    }
+    let mut strides = vec![0; shape.len()];
+    let mut next = if often("strided", 5) { 2 } else { 1 };
+    for axis in order {
+        let sign = if often("strided", 6) {
+            -1
+        } else {
+            isize::from(mutable || !often("strided", 12))
+        };
+        strides[axis] = sign * next as isize;
+        next = next * shape[axis].max(1) + usize::from(often("strided", 3));
+        if kind == "padded" {
+            next = next.next_multiple_of(16) + 16;
+        }
+    }
+    (strides, usize::from(often("strided", 2)))
+}
+
+impl Array {
+    fn new(ty: Type, shape: Vec<usize>, strides: Vec<isize>, skipped: usize) -> Self {
+        let reaches = || {
+            shape
+                .iter()
+                .zip(&strides)
+                .map(|(length, stride)| length.saturating_sub(1) as isize * stride)
+        };
+        let before: usize = reaches().map(|reach| reach.min(0).unsigned_abs()).sum();
+        let after: usize = reaches().map(|reach| reach.max(0) as usize).sum();
+        let size = ty.bytes() as usize;
+        let first = MARGIN / size + skipped + before;
+        let memory = vec![Line([UNTOUCHED; MARGIN]); (first + after) * size / MARGIN + 2];
+        Self {
+            ty,
+            shape,
+            strides,
+            first,
+            memory,
+        }
+    }
+
+    /// The position of each element, in row-major order.
+    fn positions(&self) -> Vec<usize> {
+        let along = |starts: Vec<usize>, (&length, &stride): (&usize, &isize)| {
+            let line = |start: usize| {
+                (0..length as isize).map(move |at| start.wrapping_add_signed(at * stride))
+            };
+            starts.into_iter().flat_map(line).collect()
+        };
+        self.shape
+            .iter()
+            .zip(&self.strides)
+            .fold(vec![self.first], along)
+    }
+
+    fn get(&self, position: usize) -> Constant {
+        let (size, mut bytes) = (self.ty.bytes() as usize, [0; 8]);
+        let at = position * size;
+        bytes[..size].copy_from_slice(&self.memory[at / MARGIN].0[at % MARGIN..][..size]);
+        Constant::new(self.ty, u64::from_le_bytes(bytes))
+    }
+
+    fn set(&mut self, position: usize, value: Constant) {
+        let size = self.ty.bytes() as usize;
+        let at = position * size;
+        self.memory[at / MARGIN].0[at % MARGIN..][..size]
+            .copy_from_slice(&value.bits.to_le_bytes()[..size]);
+    }
+
+    /// The address of element zero.
+    pub fn address(&mut self) -> *mut u8 {
+        self.memory
+            .as_mut_ptr()
+            .cast::<u8>()
+            .wrapping_add(self.first * self.ty.bytes() as usize)
+    }
+
+    /// The bits of each element, in row-major order.
+    pub fn elements(&self) -> Vec<u64> {
+        self.positions()
+            .into_iter()
+            .map(|at| self.get(at).bits)
+            .collect()
+    }
+
+    /// How this differs from holding `expected` with nothing written around it. All NaNs are
+    /// alike, and so are the two zeros, whose sign depends on the order of a sum.
+    pub fn difference(&self, expected: &[u64]) -> Option<String> {
+        let mut rest = self.clone();
+        let mut wrong = Vec::new();
+        for (flat, (at, &bits)) in self.positions().into_iter().zip(expected).enumerate() {
+            let (got, want) = (self.get(at), Constant::new(self.ty, bits));
+            let (x, y) = (got.to_f64(), want.to_f64());
+            if got != want && !(self.ty.is_float() && (x == y || x.is_nan() && y.is_nan())) {
+                wrong.push((flat, got, want));
+            }
+            rest.set(
+                at,
+                Constant::new(self.ty, u64::from_le_bytes([UNTOUCHED; 8])),
+            );
+        }
+        let Some((flat, got, want)) = wrong.first() else {
+            let stray = rest.memory.iter().any(|line| line.0 != [UNTOUCHED; MARGIN]);
+            return stray.then(|| "was written outside its elements".to_owned());
+        };
+        let coordinate = |axis: usize| {
+            flat / self.shape[axis + 1..].iter().product::<usize>() % self.shape[axis]
+        };
+        let index: Vec<usize> = (0..self.shape.len()).map(coordinate).collect();
+        let (count, Self { shape, strides, .. }) = (wrong.len(), self);
+        Some(format!(
+            "has {got} at {index:?}, not {want} ({count} wrong; shape {shape:?}, strides {strides:?})"
+        ))
+    }
+}

@@ -1,0 +1,148 @@
+//! Checks one kernel on one target. It has a process to itself, since bad code may crash or hang.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use tile_build::toolchain::Toolchain;
+use tile_compiler::target::{Cpu, Gpu};
+use tile_compiler::{ErrorKind, Options, Target, front};
+
+use crate::case::{Case, Launch};
+use crate::data::Argument;
+use crate::launch::{self, Loaded};
+use crate::{Result, reference};
+
+/// The subcommand that leads here.
+pub const COMMAND: &str = "execute";
+
+/// What the process prints if the kernel is too large for the target, as it may be.
+pub const TOO_LARGE: &str = "too large";
+
+/// Generous, since the machine may be busy. Most kernels take under a second.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+/// Prints why the kernel fails, as `KIND: DETAIL`, or else the variants that ran.
+pub fn main(case: &Case, library: &Path, symbol: &str, target: &str) -> Result<bool> {
+    std::thread::spawn(|| {
+        std::thread::sleep(PATIENCE);
+        println!("hang: no result after {PATIENCE:?}");
+        std::process::exit(1);
+    });
+    // SAFETY: `reference::build` made the library, and gave the symbol this type.
+    let reference = unsafe {
+        *Box::leak(Box::new(libloading::Library::new(library)?)).get::<reference::Entry>(symbol)?
+    };
+    let verdict = check(case, reference, &named(target)?);
+    match &verdict {
+        Ok(variants) => println!("{variants}"),
+        Err(failure) => println!("{failure}"),
+    }
+    Ok(verdict.is_ok())
+}
+
+/// This machine's instruction sets, best first.
+pub fn cpus() -> Vec<Cpu> {
+    let best = tile_runtime::Device::open("cpu")
+        .map(|device| device.arch().to_owned())
+        .unwrap_or_default();
+    let levels = Cpu::levels(&format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
+    levels
+        .into_iter()
+        .skip_while(|cpu| cpu.isa.name() != best)
+        .collect()
+}
+
+pub fn named(name: &str) -> Result<Target> {
+    let cpu = || {
+        cpus()
+            .into_iter()
+            .find(|cpu| cpu.isa.name() == name)
+            .map(Target::Cpu)
+    };
+    let target = Gpu::named(name).map(Target::Gpu).or_else(cpu);
+    Ok(target.ok_or_else(|| {
+        format!("`{name}` is not a GPU architecture, nor an instruction set of this machine")
+    })?)
+}
+
+fn check(case: &Case, reference: reference::Entry, target: &Target) -> Result<String> {
+    let arch = if matches!(target, Target::Cpu(_)) {
+        "cpu"
+    } else {
+        target.name()
+    };
+    let kernel =
+        front::lower_source(&case.text, arch).map_err(|error| format!("front: {error}"))?;
+    let variants = match tile_compiler::compile(&kernel, target, &Options::new("random")) {
+        Err(error) if error.kind == ErrorKind::Resources => return Ok(TOO_LARGE.to_owned()),
+        variants => variants.map_err(|error| format!("refused: {error}"))?,
+    };
+    let mut toolchain = Toolchain::discover()?;
+    // ptxas is slow, and can only refuse the code, so it sees one kernel in eight.
+    if !case.launches[0].seed.is_multiple_of(8) {
+        toolchain = toolchain.without_ptxas();
+    }
+    let mut loaded = BTreeMap::new();
+    for (number, launch) in case.launches.iter().enumerate() {
+        let arguments = case.params.iter().map(|param| Argument::new(param, launch));
+        let mut arguments = arguments.collect::<Result<Vec<_>>>()?;
+        let expected = expected(reference, &arguments)?;
+        let grid = launch::grid(&kernel, &arguments)?;
+        let at = choose(&variants, launch, &launch::slots(&mut arguments, grid));
+        let variant = &variants[at];
+        let code = match loaded.entry(variant.name) {
+            std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
+            entry => entry.or_insert(
+                Loaded::new(&toolchain, target, &kernel, variant)
+                    .map_err(|error| format!("llvm: {error}"))?,
+            ),
+        };
+        let place = format!("launch {number}, variant `{}`", variant.name);
+        code.launch(case, &mut arguments, grid)
+            .map_err(|error| format!("fault: {place}: {error}"))?;
+        for ((param, argument), expected) in case.params.iter().zip(&arguments).zip(expected) {
+            if let Argument::Tensor(array) = argument
+                && let Some(difference) = array.difference(&expected)
+            {
+                return Err(format!("wrong: {place}: `{}` {difference}", param.name).into());
+            }
+        }
+    }
+    Ok(loaded.into_keys().collect::<Vec<_>>().join(" "))
+}
+
+/// The variant that the runtime would take. Some strided launches take the last instead, which
+/// must serve any launch and might otherwise need tensors of many gigabytes.
+fn choose(variants: &[tile_compiler::Variant], launch: &Launch, slots: &[u64]) -> usize {
+    let last = variants.len() - 1;
+    if launch.strides == "strided" && launch.seed.is_multiple_of(3) {
+        return last;
+    }
+    variants
+        .iter()
+        .position(|variant| launch::allows(variant, slots))
+        .unwrap_or(last)
+}
+
+/// The elements of each argument after rustc's code has run.
+fn expected(reference: reference::Entry, arguments: &[Argument]) -> Result<Vec<Vec<u64>>> {
+    let (mut words, mut tensors) = (Vec::new(), Vec::new());
+    for argument in arguments {
+        let mut elements = Vec::new();
+        match argument {
+            Argument::Scalar(constant) => words.push(constant.bits),
+            Argument::Tensor(array) => {
+                elements = array.elements();
+                words.push(elements.as_mut_ptr().expose_provenance() as u64);
+                words.extend(array.shape.iter().map(|&length| length as u64));
+            }
+        }
+        tensors.push(elements);
+    }
+    // SAFETY: the words are as `Entry` describes, and `tensors` keeps their elements alive.
+    match unsafe { reference(words.as_ptr()) } {
+        true => Ok(tensors),
+        false => Err("invalid: the kernel panics as plain Rust".into()),
+    }
+}

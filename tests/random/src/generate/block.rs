@@ -1,0 +1,156 @@
+//! The body of a block, and its loops.
+
+use super::index::Counter;
+use super::parallel::Own;
+use super::places::{Count, Kind};
+use super::{Generator, SMALL};
+
+/// No loop runs more often.
+const MOST_STEPS: usize = 24;
+
+impl Generator {
+    pub fn body(&mut self) {
+        let shape = self.shape();
+        match self.rng.u8(..10) {
+            0..=2 => self.repeat(true, Self::gemm),
+            3 => self.gemm(),
+            _ => drop(self.loaded(None, &shape, SMALL, 50)),
+        }
+        for _ in 0..self.rng.u8(1..=4) {
+            self.statement();
+        }
+        // Tiles left out here may be dead, which is worth testing too.
+        for (age, tile) in self.tiles(|_| true).iter().rev().enumerate() {
+            if age == 0 || self.chance(if tile.bound > SMALL { 85 } else { 35 }) {
+                self.save(tile);
+            }
+        }
+    }
+
+    fn statements(&mut self) {
+        let outer = self.scope.places.len();
+        for _ in 0..self.rng.u8(1..=3) {
+            self.statement();
+        }
+        let local = self.scope.places[outer..]
+            .iter()
+            .filter(|place| place.kind == Kind::Tile);
+        local
+            .cloned()
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|tile| self.save(tile));
+    }
+
+    fn statement(&mut self) {
+        let nests = self.depth < 4;
+        let tile = self.some_tile();
+        match self.rng.u8(..40) {
+            0..=4 if nests => self.repeat(true, Self::statements),
+            5..=7 if nests => self.branch(Self::statements),
+            8 if self.scope.exits.1 => self.exit(),
+            8 if self.depth == 2 && self.chance(50) => {
+                self.save(&tile);
+                self.exit();
+            }
+            9..=12 => self.gemm(),
+            13..=16 => self.reduce(),
+            17 | 18 => self.cumsum(),
+            19..=21 => self.copy_between_tiles(),
+            22 | 23 => self.load(&tile),
+            24 => self.save(&tile),
+            25 | 26 => self.accumulate(),
+            27 => {
+                let value = self.bind(tile.ty, tile.bound.min(SMALL));
+                self.line(format!("fill(&mut {}, {value});", tile.name));
+            }
+            28 | 29 => self.once_per_block(),
+            30 | 31 => {
+                let output = self.output(&tile.shape, tile.ty, tile.bound);
+                self.parallel(&output);
+            }
+            32..=34 => {
+                let (ty, bound) = (
+                    self.element_type(),
+                    self.pick(&[SMALL, super::SUM, super::WILD]),
+                );
+                let fresh = self.declare(ty, &tile.shape, bound, 70);
+                self.parallel(&fresh);
+            }
+            _ => self.parallel(&tile),
+        }
+    }
+
+    /// Scalar statements outside `parallel`, which every thread must not repeat.
+    fn once_per_block(&mut self) {
+        let places = self.places(|place| place.kind != Kind::Input);
+        let place = self.pick(&places);
+        let mut index = Vec::new();
+        for &length in &place.shape {
+            let (name, at) = (self.name("o"), self.irregular(length, false));
+            self.line(format!("let {name}: usize = {at};"));
+            index.push(name);
+        }
+        let own = [Own { place, index }];
+        self.scalar_statement(&own);
+        self.store(&own[0]);
+        if self.chance(30) {
+            let (ty, shape) = (self.atomic_type(), [self.side()]);
+            let place = self.tensor(Kind::Atomic, ty, &shape, SMALL);
+            let index = self.index(&place);
+            self.atomic(
+                &place,
+                &index,
+                if ty.is_narrow_float() { "max" } else { "add" },
+            );
+        }
+    }
+
+    /// A loop, which may be pipelined if it is the `whole_block`'s.
+    pub fn repeat(&mut self, whole_block: bool, body: impl FnOnce(&mut Self)) {
+        let name = self.name("k");
+        let counter = Counter {
+            name: name.clone(),
+            end: MOST_STEPS,
+            is_parallel: false,
+            is_step: whole_block,
+        };
+        let is_while = self.chance(10);
+        let turn = self.name("c");
+        if is_while {
+            self.line(format!("let mut {turn} = 0usize;"));
+        }
+        let (head, counted) = (self.lines.len(), self.rng.u8(..10));
+        let end = match counted {
+            0 | 1 => Some(self.computed_index(5)),
+            _ if whole_block && counted > 3 => None,
+            _ => Some(format!("{}usize", self.rng.u8(..6))),
+        };
+        self.nest("", |this| {
+            if is_while {
+                this.line(format!("let {name} = {{ {turn} += 1; {turn} - 1 }};"));
+            }
+            this.scope.counters.push(counter);
+            this.scope.loops += 1;
+            this.scope.exits = (true, true);
+            body(this);
+        });
+        // The body has now made the dimension that the steps run along, if it wanted one.
+        let end = end.unwrap_or_else(|| self.count(Count::Steps));
+        let range = match self.rng.u8(..16) {
+            0 => format!("1..{end}"),
+            1 => format!("(0..{end}).rev()"),
+            2 => format!("(0..{end}).step_by(2)"),
+            3 => format!("0..={end}"),
+            _ => format!("0..{end}"),
+        };
+        let text = match self.rng.u8(1..=4) {
+            _ if is_while => format!("while {turn} < {end}"),
+            stages if whole_block && self.chance(75) => {
+                format!("for {name} in pipelined({range}, {stages})")
+            }
+            _ => format!("for {name} in {range}"),
+        };
+        self.lines[head] = format!("{}{text} {{", "    ".repeat(self.depth));
+    }
+}

@@ -1,0 +1,260 @@
+//! Writes a valid kernel from a seed.
+//!
+//! Two rules make every device's result the same to the bit:
+//! - No race is ever written. Each block has its own part of an output, and each iteration of
+//!   `parallel` its own elements; all other sharing is atomic.
+//! - Every value has a bound. Floats that are added or multiplied are whole numbers small enough to
+//!   be exact in any order, fused or not. Other floats meet only operations that round alike everywhere.
+
+mod block;
+mod index;
+mod operations;
+mod parallel;
+mod places;
+mod terms;
+
+use fastrand::Rng;
+use tile_compiler::ir::Type;
+use tile_compiler::target::GPUS;
+
+use crate::case::{Case, LAUNCH, TARGETS};
+use crate::execute;
+use index::Counter;
+use places::{Count, Dimension, Place};
+use terms::Term;
+
+/// The bound of inputs, and of the operands of products.
+pub const SMALL: f64 = 8.0;
+/// The bound of accumulators. No kernel runs long enough to pass it.
+const SUM: f64 = 131_072.0;
+/// The bound of reductions of accumulators.
+const TOTAL: f64 = 16_777_216.0;
+/// No bound: any integer, or any float, fractions and NaN included.
+const WILD: f64 = f64::INFINITY;
+
+/// What a block of code can see.
+#[derive(Clone, Default)]
+struct Scope {
+    places: Vec<Place>,
+    /// Each variable, and whether it may be assigned here.
+    variables: Vec<(Term, bool)>,
+    counters: Vec<Counter>,
+    /// The places that other iterations write, which cannot be read at will.
+    written: Vec<String>,
+    /// How many loops lie around it.
+    loops: usize,
+    /// Whether the innermost loop may be left with `break`, and with `continue`.
+    exits: (bool, bool),
+}
+
+struct Generator {
+    rng: Rng,
+    lines: Vec<String>,
+    depth: usize,
+    scope: Scope,
+    /// The tiles that are declared at the top of the block, and the lines that declare them.
+    top: (Vec<Place>, Vec<String>),
+    params: Vec<String>,
+    scalars: Vec<Term>,
+    dimensions: Vec<Dimension>,
+    /// The lengths that tiles' sides are taken from, so that tiles tend to fit each other.
+    sides: [usize; 3],
+    most_elements: usize,
+    grid_rank: usize,
+    names: usize,
+}
+
+/// The kernel for `seed`, on `targets` or else on its share of all of them.
+pub fn case(seed: u64, targets: &[&str]) -> Case {
+    let targets = if targets.is_empty() {
+        rotation(seed)
+    } else {
+        targets.to_vec()
+    };
+    let text = format!(
+        "{TARGETS}{}\n{}",
+        targets.join(" "),
+        Generator::kernel(seed)
+    );
+    Case::parse(format!("seed-{seed}"), text).expect("a generated case is well formed")
+}
+
+/// One instruction set, and one GPU. Each kind of matrix instruction comes up equally often.
+fn rotation(seed: u64) -> Vec<&'static str> {
+    const KINDS: [&[&str]; 7] = [
+        &["sm_80"],
+        &["gfx942"],
+        &["sm_90"],
+        &["gfx1100"],
+        &["sm_75", "sm_86", "sm_89", "sm_100", "sm_120"],
+        &["gfx90a", "gfx950"],
+        &["gfx1201"],
+    ];
+    debug_assert_eq!(KINDS.concat().len(), GPUS.len(), "every GPU takes its turn");
+    let (seed, cpus) = (seed as usize, execute::cpus());
+    let kind = KINDS[seed % KINDS.len()];
+    let cpu = cpus.get(seed % cpus.len().max(1)).map(|cpu| cpu.isa.name());
+    cpu.into_iter()
+        .chain([kind[seed / KINDS.len() % kind.len()]])
+        .collect()
+}
+
+fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+impl Generator {
+    fn kernel(seed: u64) -> String {
+        let mut rng = Rng::with_seed(seed);
+        let threads = rng
+            .choice([32, 64, 64, 96, 128, 128, 128, 128, 192, 256, 256, 100])
+            .unwrap_or(128);
+        let round = rng.u8(..10);
+        let sides = [(); 3].map(|()| match rng.u8(..8) < round + 1 {
+            true => [8, 16, 16, 16, 32, 32, 32, 48, 64, 64, 128][rng.usize(..11)],
+            false => [1, 2, 3, 4, 5, 7, 12, 17, 20, 24, 33, 40, 100][rng.usize(..13)],
+        });
+        let mut generator = Self {
+            grid_rank: [1, 1, 2, 2, 2, 3][rng.usize(..6)],
+            rng,
+            lines: Vec::new(),
+            depth: 2,
+            scope: Scope::default(),
+            top: Default::default(),
+            params: Vec::new(),
+            scalars: Vec::new(),
+            dimensions: Vec::new(),
+            sides,
+            most_elements: threads * 32,
+            names: 0,
+        };
+        generator.body();
+        generator.text(threads)
+    }
+
+    fn text(mut self, threads: usize) -> String {
+        let extents = list(
+            (0..self.grid_rank)
+                .map(|axis| self.count(Count::Blocks(axis)))
+                .collect::<Vec<_>>(),
+        );
+        let blocks = list((0..self.grid_rank).map(|axis| format!("b{axis}")));
+        let swizzle = match self.grid_rank > 1 && self.chance(20) {
+            true => format!(".swizzle({})", self.rng.u8(..4)),
+            false => String::new(),
+        };
+        let first = self.launch("dense", true);
+        let mut text = Vec::new();
+        let mut constants = Vec::new();
+        if self.chance(15) {
+            // Constant shapes, which let the compiler drop its guards.
+            let ragged = self.chance(50);
+            let sizes = self.sizes(!ragged);
+            constants.extend(
+                sizes
+                    .iter()
+                    .map(|(name, size)| format!("const {name}: usize = {size};")),
+            );
+            for strides in ["dense", "strided"] {
+                text.push(self.launch_of(strides, &sizes));
+            }
+        } else {
+            let strides = self.pick(&["dense", "padded"]);
+            text.extend([
+                first,
+                self.launch(strides, false),
+                self.launch("strided", false),
+            ]);
+        }
+        text.extend(constants);
+        text.extend([
+            format!("#[kernel(config(threads = {threads}))]"),
+            "fn random(".to_owned(),
+        ]);
+        text.extend(self.params.iter().map(|param| format!("    {param},")));
+        text.extend([
+            ") {".to_owned(),
+            format!("    for [{blocks}] in grid([{extents}]){swizzle} {{"),
+        ]);
+        text.extend(self.top.1.iter().map(|line| format!("        {line}")));
+        text.extend(self.lines);
+        text.join("\n") + "\n    }\n}\n"
+    }
+
+    fn launch(&mut self, strides: &str, whole: bool) -> String {
+        let sizes = self.sizes(whole);
+        self.launch_of(strides, &sizes)
+    }
+
+    fn launch_of(&mut self, strides: &str, sizes: &[(String, usize)]) -> String {
+        let mut line = format!("{LAUNCH}{strides} {}:", self.rng.u16(..));
+        for (name, size) in sizes {
+            line += &format!(" {name}={size}");
+        }
+        for scalar in &self.scalars {
+            let most = scalar.bound as i64;
+            let least = if scalar.ty.is_float() || scalar.ty.is_signed() {
+                -most
+            } else {
+                0
+            };
+            line += &format!(" {}={}", scalar.text, self.rng.i64(least..=most));
+        }
+        line
+    }
+
+    fn chance(&mut self, percent: u8) -> bool {
+        self.rng.u8(..100) < percent
+    }
+
+    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+        items[self.rng.usize(..items.len())].clone()
+    }
+
+    /// One of `items` with this chance, if there are any.
+    fn maybe<T: Clone>(&mut self, percent: u8, items: &[T]) -> Option<T> {
+        (!items.is_empty() && self.chance(percent)).then(|| self.pick(items))
+    }
+
+    fn name(&mut self, prefix: &str) -> String {
+        self.names += 1;
+        format!("{prefix}{}", self.names)
+    }
+
+    fn line(&mut self, line: impl AsRef<str>) {
+        self.lines.push("    ".repeat(self.depth) + line.as_ref());
+    }
+
+    /// Writes `head`, and then a block with a scope of its own. The caller closes it.
+    fn open(&mut self, head: impl AsRef<str>, body: impl FnOnce(&mut Self)) {
+        self.line(format!("{} {{", head.as_ref()));
+        let outer = self.scope.clone();
+        self.depth += 1;
+        body(self);
+        self.depth -= 1;
+        self.scope = outer;
+    }
+
+    fn nest(&mut self, head: impl AsRef<str>, body: impl FnOnce(&mut Self)) {
+        self.open(head, body);
+        self.line("}");
+    }
+
+    /// A type with arithmetic.
+    fn number_type(&mut self) -> Type {
+        use Type::*;
+        self.pick(&[
+            F32, F32, F32, F32, F32, F16, F16, BF16, F64, I32, I32, I32, U32, I64, U64, I8, U8,
+            I16, U16,
+        ])
+    }
+
+    fn element_type(&mut self) -> Type {
+        let rare = self.maybe(8, &[Type::Bool, Type::F8E4M3, Type::F8E5M2]);
+        rare.unwrap_or_else(|| self.number_type())
+    }
+}

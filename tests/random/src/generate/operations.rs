@@ -1,0 +1,299 @@
+//! Operations on whole tiles.
+
+use tile_compiler::ir::Type;
+
+use super::places::{Kind, Place};
+use super::terms::converted;
+use super::{Generator, SMALL, SUM, TOTAL, WILD, list};
+
+fn is_summable(tile: &Place) -> bool {
+    tile.ty.is_int() || tile.ty.bytes() > 1
+}
+
+/// Whether a copy from `from` stays within the bound of `to`.
+fn fits(from: &Place, to: &Place) -> bool {
+    from.name != to.name && converted(from.bound, from.ty, to.ty) <= to.bound
+}
+
+impl Generator {
+    /// A tile, most likely a recent one.
+    pub fn some_tile(&mut self) -> Place {
+        self.tile_where(|_| true)
+    }
+
+    fn tile_where(&mut self, wanted: impl Fn(&Place) -> bool) -> Place {
+        let tiles = self.tiles(&wanted);
+        let recent = self.maybe(50, &tiles[tiles.len().saturating_sub(2)..]);
+        recent
+            .or_else(|| self.maybe(90, &tiles))
+            .unwrap_or_else(|| {
+                let (ty, shape) = (self.number_type(), self.shape());
+                let fresh = [self.pick(&[SMALL, SMALL, WILD]), SMALL]
+                    .into_iter()
+                    .map(|bound| (ty, bound));
+                let mut tiles = fresh
+                    .chain([(Type::F32, SMALL)])
+                    .map(|(ty, bound)| self.loaded(Some(ty), &shape, bound, 50));
+                tiles
+                    .find(&wanted)
+                    .expect("a small `f32` tile suits every operation")
+            })
+    }
+
+    /// A new tile, filled from a tensor.
+    pub fn loaded(&mut self, ty: Option<Type>, shape: &[usize], bound: f64, fragment: u8) -> Place {
+        let ty = ty.unwrap_or_else(|| self.element_type());
+        let tile = self.declare(ty, shape, bound, fragment);
+        self.load(&tile);
+        tile
+    }
+
+    pub fn load(&mut self, tile: &Place) {
+        let known = self.places(|other| {
+            other.kind != Kind::Tile && other.shape == tile.shape && fits(other, tile)
+        });
+        let source = self.maybe(30, &known).unwrap_or_else(|| {
+            let bound = if tile.bound == WILD { WILD } else { SMALL };
+            let other = self.element_type();
+            let converts = self.chance(20) && converted(bound, other, tile.ty) <= tile.bound;
+            self.tensor(
+                Kind::Input,
+                if converts { other } else { tile.ty },
+                &tile.shape,
+                bound,
+            )
+        });
+        if self.chance(12) {
+            // The same copy by hand, which should be pipelined just as well, or else a gather.
+            let names: Vec<String> = tile.shape.iter().map(|_| self.name("i")).collect();
+            let mut from = names.clone();
+            if source.kind == Kind::Input && self.chance(40) {
+                let table = self.name("x");
+                self.params
+                    .push(format!("#[shape({})] {table}: &Tensor<u32>", tile.shape[0]));
+                from[0] = format!("{table}[[{}]] as usize", names[0]);
+            }
+            let head = format!("for [{}] in parallel({:?})", list(&names), tile.shape);
+            let line = format!(
+                "{} = {}.cast();",
+                tile.element(&names),
+                source.element(&from)
+            );
+            return self.nest(head, |this| this.line(line));
+        }
+        let pad = self.pad(source.ty);
+        self.line(format!(
+            "copy({}{pad}, {});",
+            source.window(false),
+            tile.window(true)
+        ));
+    }
+
+    fn pad(&mut self, ty: Type) -> String {
+        if self.chance(20) {
+            format!(".pad({})", self.literal(ty).text)
+        } else {
+            String::new()
+        }
+    }
+
+    /// A part of a tensor that can hold values of this type and bound.
+    pub fn output(&mut self, shape: &[usize], ty: Type, bound: f64) -> Place {
+        let other = self.element_type();
+        let to = if self.chance(25) && other != Type::Bool {
+            other
+        } else {
+            ty
+        };
+        self.tensor(Kind::Output, to, shape, converted(bound, ty, to))
+    }
+
+    pub fn save(&mut self, tile: &Place) {
+        let output = self.output(&tile.shape, tile.ty, tile.bound);
+        self.line(format!(
+            "copy({}, {});",
+            tile.window(false),
+            output.window(true)
+        ));
+    }
+
+    /// Combines a tile into a tensor atomically.
+    pub fn accumulate(&mut self) {
+        let tile = self.tile_where(|tile| tile.bound <= SUM);
+        let other = self.atomic_type();
+        let ty = if super::parallel::takes_atomics(tile.ty) && self.chance(70) {
+            tile.ty
+        } else {
+            other
+        };
+        let exact = !ty.is_narrow_float()
+            || tile.bound == SMALL && self.scope.loops == 0 && ty == Type::F16;
+        let how =
+            self.pick(&["min", "max", "add", "add", "add", "add"][..if exact { 6 } else { 2 }]);
+        let place = self.tensor(Kind::Atomic, ty, &tile.shape, SMALL);
+        self.line(format!(
+            "atomic_{how}({}, {});",
+            tile.window(false),
+            place.window(true)
+        ));
+    }
+
+    pub fn copy_between_tiles(&mut self) {
+        let from = self.some_tile();
+        let kind = self.rng.u8(..4);
+        let shape = match kind {
+            0 if from.shape.len() == 2 => vec![from.shape[1], from.shape[0]],
+            1 | 2 => from
+                .shape
+                .iter()
+                .map(|&length| self.pick(&[length, length.div_ceil(2), length + 3]))
+                .collect(),
+            _ => from.shape.clone(),
+        };
+        let known = self.tiles(|to| to.shape == shape && fits(&from, to));
+        let to = self.maybe(40, &known).unwrap_or_else(|| {
+            let other = self.element_type();
+            let ty = self.pick(&[from.ty, other]);
+            self.declare(ty, &shape, converted(from.bound, from.ty, ty), 50)
+        });
+        let mut origin = |shape: &[usize]| {
+            let start = |&length: &usize| match self.rng.u8(..6) {
+                0..=2 => "0".to_owned(),
+                3 => "usize::wrapping_sub(0, 1)".to_owned(),
+                _ => self.irregular(length, false),
+            };
+            list(shape.iter().map(start).collect::<Vec<_>>())
+        };
+        // An origin that read the destination would borrow it twice.
+        let (source, destination) = match kind {
+            0 if shape.len() == 2 => (format!("{}.t()", from.name), to.window(true)),
+            1 | 2 => {
+                let at = origin(if kind == 1 { &from.shape } else { &shape });
+                let name = self.name("o");
+                self.line(format!("let {name} = [{at}];"));
+                match kind {
+                    1 => (
+                        format!("{}.at({name}){}", from.name, self.pad(from.ty)),
+                        to.window(true),
+                    ),
+                    _ => (from.window(false), format!("{}.at_mut({name})", to.name)),
+                }
+            }
+            _ => (from.window(false), to.window(true)),
+        };
+        self.line(format!("copy({source}, {destination});"));
+    }
+
+    pub fn reduce(&mut self) {
+        let from = self.tile_where(is_summable);
+        let axis = self.rng.usize(..from.shape.len());
+        let mut shape = from.shape.clone();
+        shape[axis] = 1;
+        if shape.len() > 1 && self.chance(85) {
+            shape.remove(axis);
+        }
+        let sums = from.bound <= SUM || from.ty.is_int();
+        let how = self.pick(&["min", "max", "sum", "sum"][..if sums { 4 } else { 2 }]);
+        let bound = match from.bound {
+            bound if how != "sum" => bound,
+            SMALL => SUM,
+            SUM => TOTAL,
+            _ => WILD,
+        };
+        let known = self.tiles(|to| {
+            to.shape == shape && to.ty == from.ty && to.bound >= bound && to.name != from.name
+        });
+        let to = self
+            .maybe(50, &known)
+            .unwrap_or_else(|| self.declare(from.ty, &shape, bound, 80));
+        self.line(format!(
+            "reduce_{how}(&{}, &mut {}, {axis});",
+            from.name, to.name
+        ));
+        if self.chance(50) {
+            self.parallel(&from);
+        }
+    }
+
+    pub fn cumsum(&mut self) {
+        let from =
+            self.tile_where(|tile| is_summable(tile) && (tile.bound == SMALL || tile.ty.is_int()));
+        let bound = if from.bound == SMALL { SUM } else { WILD };
+        let to = self.declare(from.ty, &from.shape, bound, 60);
+        let axis = self.rng.usize(..from.shape.len());
+        // One line, since shrinking away the copy would let the sums grow in a loop.
+        self.line(format!(
+            "copy(&{}, &mut {1}); cumsum(&mut {1}, {axis});",
+            from.name, to.name
+        ));
+    }
+
+    pub fn gemm(&mut self) {
+        use Type::*;
+        let (a, b, sum) = self.pick(&[
+            (F16, F16, F32),
+            (F16, F16, F32),
+            (F16, F16, F32),
+            (BF16, BF16, F32),
+            (BF16, BF16, F32),
+            (F32, F32, F32),
+            (F32, F32, F32),
+            (F64, F64, F64),
+            (I8, I8, I32),
+            (I8, I8, I32),
+            (U8, I8, I32),
+            (U8, U8, I32),
+            (F8E4M3, F8E4M3, F32),
+            (F8E5M2, F8E4M3, F32),
+            (F16, BF16, F32),
+            (I8, F16, F32),
+            (I16, I32, I32),
+            (F16, F32, F64),
+        ]);
+        let known = self.tiles(|tile| tile.ty == sum && tile.bound == SUM && tile.shape.len() == 2);
+        let acc = self.maybe(35, &known).unwrap_or_else(|| {
+            let mut shape = [self.side(), self.side()];
+            while shape[0] * shape[1] > self.most_elements {
+                shape[usize::from(shape[1] > shape[0])] /= 2;
+            }
+            self.declare(sum, &shape, SUM, 90)
+        });
+        let (m, n) = (acc.shape[0], acc.shape[1]);
+        let k = self.side().min(2 * self.most_elements / m.max(n)).max(1);
+        let (a, b) = (self.operand(a, [m, k], &acc), self.operand(b, [k, n], &acc));
+        let name = if self.chance(25) { "gemm_tf32" } else { "gemm" };
+        self.line(format!("{name}({a}, {b}, &mut {});", acc.name));
+    }
+
+    fn operand(&mut self, ty: Type, mut shape: [usize; 2], acc: &Place) -> String {
+        let transposed = self.chance(35);
+        if transposed {
+            shape.reverse();
+        }
+        let known = self.tiles(|tile| tile.shape == shape && tile.ty == ty && tile.bound == SMALL);
+        let sums =
+            self.tiles(|tile| tile.shape == shape && tile.bound > SMALL && tile.name != acc.name);
+        let tile = if let Some(tile) = self.maybe(25, &known) {
+            tile
+        } else if let Some(sums) = self.maybe(50, &sums) {
+            // One product feeds the next, as in attention.
+            let tile = self.declare(ty, &shape, SMALL, 80);
+            let index = [self.name("i"), self.name("i")];
+            let term = super::Term::new(sums.element(&index), sums.ty, sums.bound)
+                .cast(ty)
+                .within(SMALL);
+            let head = format!("for [{}] in parallel({shape:?})", list(&index));
+            self.nest(head, |this| {
+                this.line(format!("{} = {};", tile.element(&index), term.text))
+            });
+            tile
+        } else {
+            self.loaded(Some(ty), &shape, SMALL, 15)
+        };
+        if transposed {
+            format!("{}.t()", tile.name)
+        } else {
+            tile.window(false)
+        }
+    }
+}

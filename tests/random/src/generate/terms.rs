@@ -1,0 +1,380 @@
+//! Scalar expressions, each with a bound on its size.
+
+use tile_compiler::ir::Type;
+
+use super::places::Kind;
+use super::{Generator, SMALL, WILD};
+
+/// An expression that can take a method call without more brackets.
+#[derive(Clone)]
+pub struct Term {
+    pub text: String,
+    pub ty: Type,
+    pub bound: f64,
+}
+
+fn has_sign(ty: Type) -> bool {
+    ty.is_signed() || ty.is_float()
+}
+
+fn has_arithmetic(ty: Type) -> bool {
+    ty.is_int() || ty.bytes() > 1
+}
+
+/// The bound of a value after a cast.
+pub fn converted(bound: f64, from: Type, to: Type) -> f64 {
+    match to {
+        Type::Bool => 1.0,
+        Type::E8M0 => WILD,
+        _ if to.is_int() && from.is_signed() && !to.is_signed() => WILD,
+        _ if to.is_int() && !to.is_signed() || to.is_float() && to.bytes() > 1 => bound,
+        _ if bound > SMALL && to.is_float() => WILD,
+        _ => bound,
+    }
+}
+
+impl Term {
+    pub fn new(text: String, ty: Type, bound: f64) -> Self {
+        Self { text, ty, bound }
+    }
+
+    pub fn cast(self, to: Type) -> Self {
+        let primitive = |ty: Type| !ty.is_narrow_float() && ty != Type::Bool;
+        let text = match self.text.len() % 2 {
+            _ if self.ty == to => return self,
+            0 if primitive(self.ty) && primitive(to) => format!("({} as {to})", self.text),
+            _ => format!("{}.cast::<{to}>()", self.text),
+        };
+        Self::new(text, to, converted(self.bound, self.ty, to))
+    }
+
+    /// Within `bound`, by a remainder if need be. Unlike a clamp, that hides no error in the value.
+    pub fn within(self, bound: f64) -> Self {
+        if self.bound <= bound {
+            return self;
+        }
+        let (ty, modulus) = (self.ty, bound.min(SMALL) + 1.0);
+        let whole = self.cast(if ty.bytes() == 8 {
+            Type::I64
+        } else {
+            Type::I32
+        });
+        let text = match has_sign(ty) {
+            true => format!("({} % {modulus})", whole.text),
+            false => format!("{}.rem_euclid({modulus})", whole.text),
+        };
+        Self {
+            bound: modulus - 1.0,
+            ..Self::new(text, whole.ty, 0.0).cast(ty)
+        }
+    }
+}
+
+impl Generator {
+    pub fn literal(&mut self, ty: Type) -> Term {
+        let value = self.rng.i8(if has_sign(ty) { -4 } else { 0 }..=8);
+        let text = match ty {
+            Type::Bool => (value > 3).to_string(),
+            _ if ty.is_narrow_float() => format!("{ty}::from_f32({value}.0)"),
+            _ if value < 0 => format!("({value}{ty})"),
+            _ => format!("{value}{ty}"),
+        };
+        Term::new(
+            text,
+            ty,
+            if ty == Type::E8M0 {
+                WILD
+            } else {
+                value.abs().max(1).into()
+            },
+        )
+    }
+
+    pub fn leaf(&mut self, ty: Type) -> Term {
+        let variables: Vec<Term> = self
+            .scope
+            .variables
+            .iter()
+            .map(|(term, _)| term.clone())
+            .collect();
+        let counters = self.scope.counters.clone();
+        let term = match self.rng.u8(..20) {
+            0..=9 => self.element(),
+            10..=14 => self.maybe(100, &variables).or_else(|| self.element()),
+            15 | 16 => {
+                let name = self.maybe(80, &counters).map(|counter| counter.name);
+                let name = name
+                    .or_else(|| self.any_dimension())
+                    .unwrap_or("b0".to_owned());
+                Some(Term::new(format!("({name} as u32)"), Type::U32, 65536.0))
+            }
+            17 => Some(self.scalar()),
+            18 if self.chance(40) => Some(self.packed()),
+            _ => None,
+        };
+        term.map_or_else(|| self.literal(ty), |term| term.cast(ty))
+    }
+
+    fn element(&mut self) -> Option<Term> {
+        let parallel = self
+            .scope
+            .counters
+            .iter()
+            .filter(|counter| counter.is_parallel);
+        let extents: Vec<usize> = parallel.map(|counter| counter.end).collect();
+        let mut places = self.places(|_| true);
+        places.retain(|place| !self.scope.written.contains(&place.name));
+        let mut fitting = places.clone();
+        fitting.retain(|place| place.shape.iter().all(|length| extents.contains(length)));
+        let place = self
+            .maybe(70, &fitting)
+            .or_else(|| self.maybe(100, &places))?;
+        // Hiding the place keeps an index that is itself read from memory from recurring for ever.
+        self.scope.written.push(place.name.clone());
+        let index = self.index(&place);
+        self.scope.written.pop();
+        debug_assert!(place.kind != Kind::Atomic);
+        Some(Term::new(place.element(&index), place.ty, place.bound))
+    }
+
+    fn scalar(&mut self) -> Term {
+        self.maybe(60, &self.scalars.clone()).unwrap_or_else(|| {
+            let (name, ty) = (self.name("s"), self.element_type());
+            self.params.push(format!("{name}: {ty}"));
+            self.scalars
+                .push(Term::new(name, ty, converted(SMALL, ty, ty)));
+            self.scalars[self.scalars.len() - 1].clone()
+        })
+    }
+
+    /// A lane of a packed element, or a scale.
+    fn packed(&mut self) -> Term {
+        let (name, ty) = (self.name("w"), self.pick(&["f4x2", "i4x2", "i2x4", "e8m0"]));
+        self.params
+            .push(format!("#[shape(24)] {name}: &Tensor<{ty}>"));
+        let element = format!("{name}[[{}]]", self.irregular(24, true));
+        let lane = format!("{element}.lane({})", self.irregular(4, true));
+        match ty {
+            "e8m0" => Term::new(element, Type::E8M0, WILD),
+            "f4x2" => Term::new(lane, Type::F32, WILD),
+            _ => Term::new(lane, Type::I8, SMALL),
+        }
+    }
+
+    /// An expression of about `depth` levels.
+    pub fn term(&mut self, ty: Type, depth: u8) -> Term {
+        let Some(depth) = depth.checked_sub(1).filter(|_| self.chance(85)) else {
+            return self.leaf(ty);
+        };
+        match self.rng.u8(..20) {
+            _ if ty == Type::Bool => self.condition(depth),
+            0 | 1 => {
+                let (condition, a, b) = (
+                    self.condition(depth),
+                    self.term(ty, depth),
+                    self.term(ty, depth),
+                );
+                let text = format!(
+                    "(if {} {{ {} }} else {{ {} }})",
+                    condition.text, a.text, b.text
+                );
+                Term::new(text, ty, a.bound.max(b.bound))
+            }
+            2 if self.chance(40) => {
+                let (key, [a, b, c]) = (self.leaf(Type::I32), [(); 3].map(|()| self.leaf(ty)));
+                let text = format!(
+                    "(match {} {{ 0 | 5 => {}, -3..=2 => {}, _ => {} }})",
+                    key.text, a.text, b.text, c.text
+                );
+                Term::new(text, ty, a.bound.max(b.bound).max(c.bound))
+            }
+            kind if kind < 5 || !has_arithmetic(ty) => {
+                let from = self.number_type();
+                self.term(from, depth + 1).cast(ty)
+            }
+            _ if ty.is_int() => self.integer(ty, depth),
+            _ => self.float(ty, depth),
+        }
+    }
+
+    pub fn condition(&mut self, depth: u8) -> Term {
+        let (counters, relation) = (
+            self.scope.counters.clone(),
+            self.pick(&["<", "<", "<=", ">", ">=", "==", "!="]),
+        );
+        let text = match self.rng.u8(..10) {
+            0 | 1 if depth > 0 => {
+                let (a, b) = (self.condition(depth - 1), self.condition(depth - 1));
+                format!(
+                    "({} {} {})",
+                    a.text,
+                    self.pick(&["&&", "&& !", "||", "^", "&"]),
+                    b.text
+                )
+            }
+            2..=5 if !counters.is_empty() => {
+                let (a, b) = (self.pick(&counters), self.pick(&counters));
+                let limit = match self.rng.u8(..3) {
+                    0 => self.any_dimension().unwrap_or(b.name),
+                    1 if a.name != b.name => b.name,
+                    _ => self.rng.usize(..=a.end).to_string(),
+                };
+                format!(
+                    "({}{} {relation} {limit})",
+                    a.name,
+                    self.pick(&["", "", " % 3", " + b0", " * 2"])
+                )
+            }
+            6 if self.chance(30) => {
+                let ty = self.pick(&[Type::F32, Type::F16, Type::F64]);
+                format!(
+                    "{}.{}()",
+                    self.leaf(ty).text,
+                    self.pick(&["is_nan", "is_finite", "is_infinite"])
+                )
+            }
+            _ => {
+                let ty = self.element_type();
+                format!(
+                    "({} {relation} {})",
+                    self.term(ty, depth).text,
+                    self.leaf(ty).text
+                )
+            }
+        };
+        Term::new(text, Type::Bool, 1.0)
+    }
+
+    fn integer(&mut self, ty: Type, depth: u8) -> Term {
+        let (
+            Term {
+                text: a, bound: x, ..
+            },
+            Term {
+                text: b, bound: y, ..
+            },
+        ) = (self.term(ty, depth), self.term(ty, depth));
+        let (small, signed) = (self.pick(&[1, 2, 3, 4, 7, 8, 31]), ty.is_signed());
+        let unless_unsigned = |bound| if signed { bound } else { WILD };
+        let (text, bound) = match self.rng.u8(..24) {
+            0..=3 => (format!("({a} + {b})"), x + y),
+            4 | 5 => (format!("({a} - {b})"), unless_unsigned(x + y)),
+            6..=8 => (format!("({a} * {b})"), x * y),
+            9 => (format!("({a} {} {small})", self.pick(&["/", "%"])), x),
+            10 => (
+                format!("{a}.wrapping_{}({b} | 1)", self.pick(&["div", "rem"])),
+                x,
+            ),
+            11 => (
+                format!("{a}.{}_euclid({small})", self.pick(&["div", "rem"])),
+                x.max(31.0),
+            ),
+            12 | 13 => (
+                format!("({a} {} {b})", self.pick(&["&", "|", "^"])),
+                2.0 * (x + y),
+            ),
+            14 | 15 => (format!("{a}.{}({b})", self.pick(&["min", "max"])), x.max(y)),
+            16 => (format!("({a} >> {})", small % 8), x),
+            17 | 18 => {
+                let method = self.pick(&[
+                    "wrapping_shl",
+                    "wrapping_shr",
+                    "rotate_left",
+                    "rotate_right",
+                ]);
+                (format!("{a}.{method}({b} as u32)"), WILD)
+            }
+            19 => {
+                let method = self.pick(&[
+                    "count_ones",
+                    "count_zeros",
+                    "leading_zeros",
+                    "trailing_zeros",
+                ]);
+                (format!("({a}.{method}() as {ty})"), 64.0)
+            }
+            20 => (
+                format!("{a}.saturating_{}({b})", self.pick(&["add", "sub"])),
+                x + y,
+            ),
+            21 => (format!("({a}.abs_diff({b}) as {ty})"), x + y),
+            22 if signed => (
+                format!(
+                    "{a}.{}()",
+                    self.pick(&["wrapping_abs", "signum", "wrapping_neg"])
+                ),
+                x,
+            ),
+            22 => (format!("{a}.div_ceil({small})"), x),
+            _ => (
+                format!(
+                    "(!{a}).{}",
+                    self.pick(&["reverse_bits()", "swap_bytes()", "wrapping_pow(3)"])
+                ),
+                WILD,
+            ),
+        };
+        Term::new(text, ty, bound)
+    }
+
+    fn float(&mut self, ty: Type, depth: u8) -> Term {
+        let (mut a, mut b) = (self.term(ty, depth), self.term(ty, depth));
+        let exact = 2f64.powi(ty.format().mantissa.min(23) as i32 + 1);
+        let kind = self.rng.u8(..24);
+        let combined = |x: f64, y: f64| if kind < 7 { x + y } else { x * y + SMALL };
+        if kind < 13 && combined(a.bound, b.bound) > exact {
+            b = b.within(SMALL);
+            a = if combined(a.bound, b.bound) > exact {
+                a.within(SMALL)
+            } else {
+                a
+            };
+        }
+        let (x, y, p, q) = (a.bound, b.bound, &a.text, &b.text);
+        let one = format!("1u8.cast::<{ty}>()");
+        let (text, bound) = match kind {
+            0..=6 => (format!("({p} {} {q})", self.pick(&["+", "+", "-"])), x + y),
+            7..=11 => (format!("({p} * {q})"), x * y),
+            12 => (
+                format!("{p}.mul_add({q}, {})", self.leaf(ty).within(SMALL).text),
+                x * y + SMALL,
+            ),
+            13..=15 => (format!("{p}.{}({q})", self.pick(&["min", "max"])), x.max(y)),
+            16 => (format!("(-{p}{})", self.pick(&["", ".abs()"])), x),
+            17 => (format!("({p} / ({q}.abs() + {one}))"), WILD),
+            18 => (format!("{p}.abs().sqrt()"), WILD),
+            19 if self.chance(30) => (format!("({p} % ({q}.abs() + {one}))"), x),
+            19 | 20 => (
+                format!(
+                    "{p}.{}()",
+                    self.pick(&["floor", "ceil", "trunc", "round", "round_ties_even"])
+                ),
+                x,
+            ),
+            _ => return self.function(a).cast(ty),
+        };
+        Term::new(text, ty, bound)
+    }
+
+    /// A math function of one of a few arguments, rounded far more coarsely than it errs.
+    fn function(&mut self, argument: Term) -> Term {
+        let ty = self.pick(&[Type::F32, Type::F32, Type::F32, Type::F64]);
+        let x = argument.within(SMALL).cast(ty).text;
+        let value = match self.rng.u8(..12) {
+            0..=6 => format!(
+                "({x} * 0.375).{}()",
+                self.pick(&["exp", "exp", "exp2", "exp2", "tanh", "erf", "sigmoid"])
+            ),
+            7..=9 => format!(
+                "({x}.abs() + 0.75).{}",
+                self.pick(&["ln()", "log2()", "rsqrt()", "powf(1.25)"])
+            ),
+            _ => format!(
+                "({x} * {}).{}()",
+                self.pick(&["0.5", "1073741824.0"]),
+                self.pick(&["sin", "cos"])
+            ),
+        };
+        Term::new(format!("({value} * 8.0).round()"), ty, 200.0)
+    }
+}

@@ -1,0 +1,232 @@
+//! Loads one compiled variant, and launches it through the runtime.
+
+use std::cell::Cell;
+
+use tile_build::toolchain::Toolchain;
+use tile_compiler::abi::Condition;
+use tile_compiler::ir::{Constant, Expr, Kernel, Op, Type, eval};
+use tile_compiler::{Target, Variant};
+use tile_runtime::__private::{self as tile, Arg};
+use tile_runtime::{Device, Element, View, ViewMut};
+
+use crate::Result;
+use crate::case::Case;
+use crate::data::{Argument, Array};
+
+thread_local! {
+    /// The grid of the launch under way, since a descriptor's host function can capture nothing.
+    static GRID: Cell<[u64; 3]> = const { Cell::new([0; 3]) };
+}
+
+fn leak<T>(items: impl IntoIterator<Item = T>) -> &'static [T] {
+    Vec::from_iter(items).leak()
+}
+
+/// Runs a host block that has no control flow.
+pub fn grid(kernel: &Kernel, arguments: &[Argument]) -> Result<[u64; 3]> {
+    let mut known = kernel.values.map(|_| None);
+    for stmt in &kernel.host.stmts {
+        let Op::Let(value, expr) = stmt.op else {
+            continue;
+        };
+        let position = match expr {
+            Expr::Param(position) => Some(position),
+            Expr::Dim(tensor, _) => kernel
+                .params
+                .iter()
+                .position(|param| param.tensor == Some(tensor)),
+            _ => None,
+        };
+        known[value] = match (position.map(|position| &arguments[position]), expr) {
+            (Some(Argument::Tensor(array)), Expr::Dim(_, axis)) => {
+                Some(Constant::index(array.shape[axis] as u64))
+            }
+            (Some(Argument::Scalar(constant)), _) => Some(*constant),
+            _ => eval::expr(kernel.values[value], expr, &|operand| known[operand]),
+        };
+    }
+    let mut grid = [1; 3];
+    for (extent, &value) in grid.iter_mut().zip(&kernel.grid) {
+        *extent = known[value]
+            .ok_or("invalid: the grid depends on control flow")?
+            .bits;
+    }
+    Ok(grid)
+}
+
+/// The slots that the runtime will pass.
+pub fn slots(arguments: &mut [Argument], grid: [u64; 3]) -> Vec<u64> {
+    let mut slots = Vec::new();
+    for argument in arguments {
+        match argument {
+            Argument::Scalar(constant) => slots.push(constant.bits),
+            Argument::Tensor(array) => {
+                slots.push(array.address().addr() as u64);
+                slots.extend(array.shape.iter().map(|&length| length as u64));
+                slots.extend((0..array.shape.len()).map(|axis| {
+                    match array.shape[axis] {
+                        ..=1 => array.shape[axis + 1..]
+                            .iter()
+                            .map(|&length| length.max(1) as u64)
+                            .product(),
+                        _ => array.strides[axis] as u64,
+                    }
+                }));
+            }
+        }
+    }
+    slots.into_iter().chain(grid).chain([0; 3]).collect()
+}
+
+pub fn allows(variant: &Variant, slots: &[u64]) -> bool {
+    variant.conditions.iter().all(|condition| match *condition {
+        Condition::MultipleOf { slot, factor } => slots[slot].is_multiple_of(factor),
+        Condition::AtMost { slot, limit } => slots[slot] <= limit,
+        Condition::Equals { slot, value } => slots[slot] == value,
+    })
+}
+
+/// A variant, ready to run.
+pub struct Loaded {
+    device: Device,
+    images: &'static [tile::Image],
+    sites: &'static [tile::Site],
+}
+
+impl Loaded {
+    pub fn new(
+        toolchain: &Toolchain,
+        target: &Target,
+        kernel: &Kernel,
+        variant: &Variant,
+    ) -> Result<Self> {
+        let compiled = toolchain.compile(&variant.llvm, target, "random")?;
+        let (family, code) = match compiled.simulated {
+            Some(text) => ("sim", gpu_code(variant, text)),
+            None => (
+                "cpu",
+                cpu_code(
+                    variant,
+                    &toolchain.link_shared(&compiled.binary.unwrap_or_default(), "random")?,
+                )?,
+            ),
+        };
+        // The runtime tests the conditions again, and so checks `slots`.
+        let conditions = leak(variant.conditions.iter().map(|condition| match *condition {
+            Condition::MultipleOf { slot, factor } => tile::Condition::MultipleOf { slot, factor },
+            Condition::AtMost { slot, limit } => tile::Condition::AtMost { slot, limit },
+            Condition::Equals { slot, value } => tile::Condition::Equals { slot, value },
+        }));
+        let variants = leak([tile::Variant {
+            name: variant.name,
+            conditions,
+            code,
+        }]);
+        Ok(Self {
+            device: Device::open(&format!("{family}:{}", target.name()))?,
+            images: leak([tile::Image {
+                arch: target.name(),
+                variants,
+            }]),
+            sites: leak(kernel.sites.iter().map(|(_, at)| tile::Site {
+                file: "kernel.rs",
+                line: at.start.0,
+                column: at.start.1,
+            })),
+        })
+    }
+
+    pub fn launch(&self, case: &Case, arguments: &mut [Argument], grid: [u64; 3]) -> Result<()> {
+        let mut args = Vec::new();
+        for (param, argument) in case.params.iter().zip(arguments) {
+            args.push(match argument {
+                Argument::Scalar(constant) => Arg::scalar(constant.bits),
+                Argument::Tensor(array) => match array.ty.unsigned() {
+                    Type::U8 => self.lend::<u8>(array, param.mutable)?,
+                    Type::U16 => self.lend::<u16>(array, param.mutable)?,
+                    Type::U32 => self.lend::<u32>(array, param.mutable)?,
+                    _ => self.lend::<u64>(array, param.mutable)?,
+                },
+            });
+        }
+        GRID.set(grid);
+        // SAFETY: the descriptor is of this code, and the arguments are of its parameters' sizes.
+        Ok(unsafe { tile::launch(self.descriptor(case), &[], &mut args) }?)
+    }
+
+    fn lend<'a, T: Element>(&self, array: &'a mut Array, mutable: bool) -> Result<Arg<'a>> {
+        let (first, shape, strides) = (array.address().cast::<T>(), &array.shape, &array.strides);
+        if mutable {
+            // SAFETY: these are the array's own elements, and it stays borrowed mutably.
+            let view: ViewMut<T> = unsafe { self.device.view_raw_mut(first, shape, strides) }?;
+            return Ok(Arg::output(Box::leak(Box::new(view))));
+        }
+        // SAFETY: as above.
+        let view: View<T> = unsafe { self.device.view_raw(first, shape, strides) }?;
+        Ok(Arg::input(Box::leak(Box::new(view))))
+    }
+
+    fn descriptor(&self, case: &Case) -> &'static tile::Kernel {
+        let params = leak(case.params.iter().map(|param| {
+            tile::Param {
+                name: param.name.clone().leak(),
+                shape: (!param.shape.is_empty())
+                    .then(|| leak(param.shape.iter().map(|entry| &*entry.clone().leak()))),
+                mutable: param.mutable,
+            }
+        }));
+        let configs = leak([tile::Config {
+            values: &[],
+            when: &[],
+            host: |_| Ok(GRID.get()),
+            log: None,
+            sites: self.sites,
+            reference: None,
+            images: self.images,
+        }]);
+        let instances = leak([tile::Instance {
+            types: &[],
+            dtypes: &[],
+            configs,
+            gaps: &[],
+        }]);
+        &leak([tile::Kernel {
+            name: "random",
+            params,
+            type_params: &[],
+            instances,
+            manifest: &[],
+        }])[0]
+    }
+}
+
+fn gpu_code(variant: &Variant, text: String) -> tile::Code {
+    tile::Code::Gpu(tile::GpuCode {
+        symbol: variant.symbol.clone().leak(),
+        threads: variant.threads,
+        shared_bytes: variant.shared_bytes,
+        tensor_maps: leak(variant.tensor_maps.iter().map(|map| tile::TensorMap {
+            slot: map.slot,
+            element_bytes: map.element_bytes,
+            shape: leak(map.shape.clone()),
+            swizzle_bytes: map.swizzle_bytes,
+        })),
+        binary: &[],
+        text: text.leak().as_bytes(),
+    })
+}
+
+fn cpu_code(variant: &Variant, library: &[u8]) -> Result<tile::Code> {
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("kernel.so");
+    std::fs::write(&path, library)?;
+    // SAFETY: the library has no initialisers, and its entry has the type that the launch ABI gives.
+    let entry = unsafe {
+        *Box::leak(Box::new(libloading::Library::new(&path)?)).get(variant.symbol.as_str())?
+    };
+    Ok(tile::Code::Cpu(tile::CpuCode {
+        entry,
+        scratch_bytes: variant.scratch_bytes as usize,
+        code_bytes: library.len(),
+    }))
+}

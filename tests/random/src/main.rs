@@ -1,0 +1,69 @@
+//! Writes random kernels, and checks that our code for each does what rustc's does.
+
+mod campaign;
+mod case;
+mod data;
+mod execute;
+mod generate;
+mod launch;
+mod reference;
+mod shrink;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use case::Case;
+
+const USAGE: &str = "\
+usage: tile-random run FIRST COUNT [TARGET...]   check COUNT seeds; keep failures in ./random-failures
+       tile-random show SEED                     print a seed's kernel
+       tile-random replay FILE...                check saved kernels on the targets they name
+       tile-random shrink FILE                   print the smallest part of a kernel that still fails
+A TARGET is an instruction set or a GPU architecture. By default seeds take them in rotation.";
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+/// Returns whether everything agreed.
+fn run(arguments: &[&str]) -> Result<bool> {
+    let number = |text: &str| {
+        text.parse::<u64>()
+            .map_err(|_| format!("`{text}` is not a number"))
+    };
+    match *arguments {
+        ["run", first, count, ref targets @ ..] => {
+            let first = number(first)?;
+            campaign::run(first..first.saturating_add(number(count)?), targets)
+        }
+        ["show", seed] => {
+            print!("{}", generate::case(number(seed)?, &[]).text);
+            Ok(true)
+        }
+        ["replay", ref files @ ..] if !files.is_empty() => {
+            let cases = files.iter().map(|file| Case::read(Path::new(file)));
+            campaign::replay(&cases.collect::<Result<Vec<_>>>()?)
+        }
+        ["shrink", file] => {
+            print!("{}", shrink::shrink(Case::read(Path::new(file))?)?.text);
+            Ok(true)
+        }
+        [execute::COMMAND, file, library, symbol, target] => execute::main(
+            &Case::read(Path::new(file))?,
+            Path::new(library),
+            symbol,
+            target,
+        ),
+        _ => Err(USAGE.into()),
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match run(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::from(2)
+        }
+    }
+}
