@@ -3,6 +3,7 @@
 mod check;
 mod eval;
 mod front;
+mod gpu;
 mod ir;
 mod math;
 mod narrow;

@@ -1,0 +1,32 @@
+//! The GPU back end, from the machine code it emits to the numbers that code gives.
+
+mod layouts;
+mod machine_code;
+mod pipelines;
+mod products;
+mod traffic;
+
+use gpu_tests::Array;
+
+/// One architecture of each family.
+const FAMILIES: [&str; 4] = ["sm_80", "sm_90", "gfx942", "gfx1100"];
+
+/// `a · b`, where `b` is given as its transpose if `transposed`.
+fn product(a: &Array, b: &Array, transposed: bool) -> Array {
+    let (m, k, n) = (a.shape[0], a.shape[1], b.shape[usize::from(!transposed)]);
+    let right = |p, j| b.values[if transposed { j * k + p } else { p * n + j }];
+    Array::from_fn(&[m, n], |at| (0..k).map(|p| a.values[at / n * k + p] * right(p, at % n)).sum())
+}
+
+fn transpose(a: &Array) -> Array {
+    let (rows, columns) = (a.shape[0], a.shape[1]);
+    Array::from_fn(&[columns, rows], |at| a.values[at % rows * columns + at / rows])
+}
+
+#[track_caller]
+fn assert_same(got: &[f64], want: &[f64], case: &str) {
+    assert_eq!(got.len(), want.len());
+    if let Some(at) = (0..got.len()).find(|&at| got[at] != want[at]) {
+        panic!("[{at}] is {}, not {}, in {case}", got[at], want[at]);
+    }
+}
