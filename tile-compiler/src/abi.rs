@@ -118,6 +118,8 @@ pub struct Variant {
     pub scratch_bytes: u64,
     /// What the compiler decided, and the reason for each slow path.
     pub remarks: Vec<Remark>,
+    /// On a GPU, its layouts, storage, barriers and accesses.
+    pub report: crate::report::Report,
     /// The name of each pass and the IR after it, if [`Options::trace`](crate::Options::trace) is set.
     pub trace: Vec<(&'static str, String)>,
 }

@@ -19,26 +19,48 @@ pub struct MachineCode {
 impl Kernel {
     /// Assembles the best variant with the vendor's tools, and disassembles it.
     pub fn machine_code(&self) -> MachineCode {
-        let compiled = TOOLS.compile(&self.variants[0].llvm, &self.target, &self.ir.name).expect("it assembles");
+        let compiled = TOOLS
+            .compile(&self.variants[0].llvm, &self.target, &self.ir.name)
+            .expect("it assembles");
         let mut file = tempfile::NamedTempFile::new().expect("a file is made");
-        file.write_all(&compiled.binary.expect("`ptxas` is installed")).expect("the binary is written");
+        file.write_all(&compiled.binary.expect("`ptxas` is installed"))
+            .expect("the binary is written");
 
-        let tools = ["cuobjdump", "nvdisasm"].map(|name| toolchain::cuda_tool(&Env::current(), name).expect(name));
-        let folders = tools.iter().filter_map(|tool| tool.parent()).map(Into::into);
+        let tools = ["cuobjdump", "nvdisasm"]
+            .map(|name| toolchain::cuda_tool(&Env::current(), name).expect(name));
+        let folders = tools
+            .iter()
+            .filter_map(|tool| tool.parent())
+            .map(Into::into);
         let path = std::env::var_os("PATH").unwrap_or_default();
-        let path = std::env::join_paths(folders.chain(std::env::split_paths(&path))).expect("the folders form a path");
+        let path = std::env::join_paths(folders.chain(std::env::split_paths(&path)))
+            .expect("the folders form a path");
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/loopstats.py");
-        let output = Command::new("python3").arg(script).arg(file.path()).env("PATH", path).output().expect("Python runs");
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let output = Command::new("python3")
+            .arg(script)
+            .arg(file.path())
+            .env("PATH", path)
+            .output()
+            .expect("Python runs");
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         let report = serde_json::from_slice(&output.stdout).expect("the report is JSON");
-        MachineCode { report, spill_bytes: compiled.usage.expect("a binary has a usage").spill_bytes }
+        MachineCode {
+            report,
+            spill_bytes: compiled.usage.expect("a binary has a usage").spill_bytes,
+        }
     }
 }
 
 impl MachineCode {
     /// The main loop's instructions of a class, such as `matrix` or `barrier`.
     pub fn in_loop(&self, class: &str) -> u64 {
-        self.report["loop"][class].as_u64().unwrap_or_else(|| panic!("no {class} in {}", self.report))
+        self.report["loop"][class]
+            .as_u64()
+            .unwrap_or_else(|| panic!("no {class} in {}", self.report))
     }
 
     /// The main loop's instructions other than matrix instructions.
@@ -48,7 +70,12 @@ impl MachineCode {
 
     /// The main loop's instructions whose names pass `test`.
     pub fn opcodes(&self, test: impl Fn(&str) -> bool) -> u64 {
-        let all = self.report["loop"]["opcodes"].as_object().into_iter().flatten();
-        all.filter(|(name, _)| test(name)).filter_map(|(_, count)| count.as_u64()).sum()
+        let all = self.report["loop"]["opcodes"]
+            .as_object()
+            .into_iter()
+            .flatten();
+        all.filter(|(name, _)| test(name))
+            .filter_map(|(_, count)| count.as_u64())
+            .sum()
     }
 }

@@ -11,7 +11,11 @@ use crate::Kernel;
 
 const ALIGNMENT: usize = 256;
 
-static PTX_ONLY: LazyLock<Toolchain> = LazyLock::new(|| Toolchain::discover().expect("LLVM is found").without_ptxas());
+static PTX_ONLY: LazyLock<Toolchain> = LazyLock::new(|| {
+    Toolchain::discover()
+        .expect("LLVM is found")
+        .without_ptxas()
+});
 
 /// A contiguous tensor's shape and values. It takes the type of the parameter it is passed for.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,7 +31,9 @@ impl Array {
     pub fn small(shape: &[usize], seed: u64) -> Self {
         let mut state = seed;
         let mut next = || {
-            state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            state = state
+                .wrapping_mul(6364136223846793005)
+                .wrapping_add(1442695040888963407);
             ((state >> 33) % 5) as f64 - 2.0
         };
         Self::from_fn(shape, |_| next())
@@ -35,11 +41,20 @@ impl Array {
 
     /// The array whose element at each flat position is `value` of it.
     pub fn from_fn(shape: &[usize], value: impl FnMut(usize) -> f64) -> Self {
-        Self { shape: shape.to_vec(), values: (0..shape.iter().product()).map(value).collect() }
+        Self {
+            shape: shape.to_vec(),
+            values: (0..shape.iter().product()).map(value).collect(),
+        }
     }
 
     fn encode(&self, ty: Type) -> Vec<u8> {
-        let bytes = |&value: &f64| Constant::from_f64(ty, value).bits.to_le_bytes().into_iter().take(ty.bytes() as usize);
+        let bytes = |&value: &f64| {
+            Constant::from_f64(ty, value)
+                .bits
+                .to_le_bytes()
+                .into_iter()
+                .take(ty.bytes() as usize)
+        };
         self.values.iter().flat_map(bytes).collect()
     }
 }
@@ -57,22 +72,45 @@ pub struct Run {
 impl Kernel {
     /// Launches a kernel whose parameters are all tensors.
     pub fn run(&self, grid: [usize; 2], tensors: &[&Array]) -> Run {
-        let types: Vec<Type> = self.ir.tensors.iter().map(|(_, tensor)| tensor.ty).collect();
-        let contents: Vec<Vec<u8>> = tensors.iter().zip(&types).map(|(array, &ty)| array.encode(ty)).collect();
-        let mut buffers: Vec<Vec<u8>> = contents.iter().map(|bytes| vec![0; bytes.len() + ALIGNMENT]).collect();
+        let types: Vec<Type> = self
+            .ir
+            .tensors
+            .iter()
+            .map(|(_, tensor)| tensor.ty)
+            .collect();
+        let contents: Vec<Vec<u8>> = tensors
+            .iter()
+            .zip(&types)
+            .map(|(array, &ty)| array.encode(ty))
+            .collect();
+        let mut buffers: Vec<Vec<u8>> = contents
+            .iter()
+            .map(|bytes| vec![0; bytes.len() + ALIGNMENT])
+            .collect();
         let mut memory: Vec<&mut [u8]> = Vec::new();
         for (buffer, bytes) in buffers.iter_mut().zip(&contents) {
             let start = buffer.as_ptr().align_offset(ALIGNMENT);
             buffer[start..][..bytes.len()].copy_from_slice(bytes);
             memory.push(&mut buffer[start..][..bytes.len()]);
         }
-        let regions: Vec<Region> = memory.iter_mut().map(|bytes| Region::writable(bytes)).collect();
+        let regions: Vec<Region> = memory
+            .iter_mut()
+            .map(|bytes| Region::writable(bytes))
+            .collect();
 
         let mut slots = Vec::new();
         for (array, region) in tensors.iter().zip(&regions) {
-            let strides = (1..=array.shape.len()).map(|next| array.shape[next..].iter().product::<usize>());
+            let strides =
+                (1..=array.shape.len()).map(|next| array.shape[next..].iter().product::<usize>());
             slots.push(region.address());
-            slots.extend(array.shape.iter().copied().chain(strides).map(|count| count as u64));
+            slots.extend(
+                array
+                    .shape
+                    .iter()
+                    .copied()
+                    .chain(strides)
+                    .map(|count| count as u64),
+            );
         }
         slots.extend([grid[0] as u64, grid[1] as u64, 1, 0, 0, 0]);
         let holds = |condition: &Condition| match *condition {
@@ -80,20 +118,52 @@ impl Kernel {
             Condition::AtMost { slot, limit } => slots[slot] <= limit,
             Condition::Equals { slot, value } => slots[slot] == value,
         };
-        let variant = self.variants.iter().find(|variant| variant.conditions.iter().all(holds)).expect("the last has no conditions");
+        let variant = self
+            .variants
+            .iter()
+            .find(|variant| variant.conditions.iter().all(holds))
+            .expect("the last has no conditions");
 
         let arch = self.target.name();
-        let compiled = PTX_ONLY.compile(&variant.llvm, &self.target, &self.ir.name).unwrap_or_else(|error| panic!("{error}"));
-        let module = Module::parse(&compiled.simulated.expect("a GPU has text"), arch).unwrap_or_else(|error| panic!("{arch}: {error}"));
-        let mut launch = Launch::new([grid[0] as u32, grid[1] as u32, 1], variant.threads, &slots, &regions);
-        launch.dynamic_shared_bytes = if arch.starts_with("sm_") { variant.shared_bytes } else { 0 };
-        let counts = module.entries()[0].launch(&launch).unwrap_or_else(|fault| panic!("{arch} {}: {fault}", variant.name));
+        let compiled = PTX_ONLY
+            .compile(&variant.llvm, &self.target, &self.ir.name)
+            .unwrap_or_else(|error| panic!("{error}"));
+        let module = Module::parse(&compiled.simulated.expect("a GPU has text"), arch)
+            .unwrap_or_else(|error| panic!("{arch}: {error}"));
+        let mut launch = Launch::new(
+            [grid[0] as u32, grid[1] as u32, 1],
+            variant.threads,
+            &slots,
+            &regions,
+        );
+        launch.dynamic_shared_bytes = if arch.starts_with("sm_") {
+            variant.shared_bytes
+        } else {
+            0
+        };
+        let counts = module.entries()[0]
+            .launch(&launch)
+            .unwrap_or_else(|fault| panic!("{arch} {}: {fault}", variant.name));
 
         let (ty, bytes) = (types[types.len() - 1], &memory[memory.len() - 1]);
         let decode = |bytes: &[u8]| {
-            let element = Constant::new(ty, bytes.iter().rev().fold(0, |bits, &byte| bits << 8 | u64::from(byte)));
-            if ty.is_float() { element.to_f64() } else { element.to_i128() as f64 }
+            let element = Constant::new(
+                ty,
+                bytes
+                    .iter()
+                    .rev()
+                    .fold(0, |bits, &byte| bits << 8 | u64::from(byte)),
+            );
+            if ty.is_float() {
+                element.to_f64()
+            } else {
+                element.to_i128() as f64
+            }
         };
-        Run { output: bytes.chunks(ty.bytes() as usize).map(decode).collect(), variant: variant.name, events: counts.total }
+        Run {
+            output: bytes.chunks(ty.bytes() as usize).map(decode).collect(),
+            variant: variant.name,
+            events: counts.total,
+        }
     }
 }

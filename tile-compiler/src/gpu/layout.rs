@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use crate::ir::{TileId, Type, Value};
+pub use crate::report::Digit;
 
 /// Something that has a layout. A loop is known by its first index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,14 +19,6 @@ pub enum Node {
 }
 
 pub type Layouts = BTreeMap<Node, Layout>;
-
-/// Adds `place × (thread / stride % extent)` to a coordinate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Digit {
-    pub place: u32,
-    pub extent: u32,
-    pub stride: u32,
-}
 
 /// How one axis is spread over threads.
 #[derive(Clone, Debug, PartialEq, Eq)]

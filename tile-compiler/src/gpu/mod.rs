@@ -8,6 +8,7 @@ mod limits;
 mod machine;
 mod passes;
 mod product;
+mod report;
 mod storage;
 
 use self::facts::Facts;
@@ -100,11 +101,13 @@ fn variant(
         "general"
     };
     let symbol = format!("{}_{name}", options.symbol);
+    let report = report::report(&p.kernel, machine, &layouts, &shared, &mut remarks);
     let trace = p.trace.unwrap_or_default();
     let mut variant = Variant {
         name,
         symbol,
         remarks,
+        report,
         trace,
         ..Variant::default()
     };

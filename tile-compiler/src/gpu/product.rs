@@ -159,7 +159,7 @@ impl Product {
             .into_iter()
             .enumerate()
             .all(|(which, operand)| describable(which, operand));
-        machine.aligned && groups && widths && operands && tiling.padded() == tiling.size
+        machine.aligned && groups && widths && operands && !tiling.is_padded()
     }
 
     /// The cheapest tiling among those that best fit the layouts of its fragments.
@@ -212,6 +212,10 @@ impl Tiling {
     pub fn padded(&self) -> [u32; 3] {
         let groups = [self.warps[0], self.warps[1], self.depth_runs];
         [0, 1, 2].map(|axis| self.size[axis].next_multiple_of(self.step()[axis] * groups[axis]))
+    }
+
+    pub fn is_padded(&self) -> bool {
+        self.padded() != self.size
     }
 
     /// One of `m`, `n` and `k`, with the lanes of an instruction and then the warps laid along it.

@@ -22,13 +22,23 @@ fn compile(arch: &str, threads: u32, body: &str) -> Result<Vec<Variant>, Error> 
     );
     let mut options = Options::new("test");
     options.trace = true;
-    tile_compiler::compile(&lower_source(&source, arch)?, &Target::Gpu(Gpu::named(arch).unwrap()), &options)
+    tile_compiler::compile(
+        &lower_source(&source, arch)?,
+        &Target::Gpu(Gpu::named(arch).unwrap()),
+        &options,
+    )
 }
 
 /// The aligned variant's body after `pass`.
 fn after(pass: &str, arch: &str, body: &str) -> String {
-    let trace = compile(arch, 128, body).unwrap_or_else(|error| panic!("{error}")).remove(0).trace;
-    let (_, text) = trace.into_iter().rfind(|(name, _)| *name == pass).expect("the pass ran");
+    let trace = compile(arch, 128, body)
+        .unwrap_or_else(|error| panic!("{error}"))
+        .remove(0)
+        .trace;
+    let (_, text) = trace
+        .into_iter()
+        .rfind(|(name, _)| *name == pass)
+        .expect("the pass ran");
     text[text.find("grid [").unwrap()..].to_owned()
 }
 
@@ -36,7 +46,10 @@ fn after(pass: &str, arch: &str, body: &str) -> String {
 fn lines(pass: &str, arch: &str, body: &str, words: &[&str]) -> String {
     let text = after(pass, arch, body);
     let wanted = |line: &&str| line.split([' ', '(']).any(|word| words.contains(&word));
-    text.lines().filter(wanted).map(|line| format!("{line}\n")).collect()
+    text.lines()
+        .filter(wanted)
+        .map(|line| format!("{line}\n"))
+        .collect()
 }
 
 #[test]
@@ -100,12 +113,22 @@ fn inference_gives_warps_whole_rows_and_hoists_the_constant_operand() {
             gemm(&weights, &k, &mut acc);
         }
         atomic_add(&acc, c.at_mut([0, 0]));";
-    assert_snapshot!(lines("resolve", "sm_80", body, &["convert", "layout", "gemm"]));
+    assert_snapshot!(lines(
+        "resolve",
+        "sm_80",
+        body,
+        &["convert", "layout", "gemm"]
+    ));
 }
 
 #[test]
 fn shared_tiles_are_oriented_swizzled_and_overlaid() {
-    let plan = |arch| format!("{arch}\n{}", lines("plan_shared", arch, PRODUCT, &["storage"]));
+    let plan = |arch| {
+        format!(
+            "{arch}\n{}",
+            lines("plan_shared", arch, PRODUCT, &["storage"])
+        )
+    };
     assert_snapshot!(["sm_80", "sm_90", "gfx942"].map(plan).join("\n"));
 }
 
@@ -122,12 +145,18 @@ fn barriers_separate_only_what_could_race() {
 
 #[test]
 fn what_does_not_fit_says_by_how_much() {
-    let use_of = |tile| format!("let mut t = {tile};\ncopy(a.at([0, 0]), &mut t);\ncopy(&t, c.at_mut([0, 0]));");
+    let use_of = |tile| {
+        format!("let mut t = {tile};\ncopy(a.at([0, 0]), &mut t);\ncopy(&t, c.at_mut([0, 0]));")
+    };
     let errors = [
         compile("sm_80", 2000, PRODUCT),
-        compile("sm_86", 128, &PRODUCT.replace("0..n, 3", "0..n, 20")),
+        compile("sm_86", 128, &PRODUCT.replace("0..n, 3", "0..n, 16")),
         compile("gfx942", 128, &use_of("shared::<f16>([256, 256])")),
         compile("sm_80", 32, &use_of("fragment::<f16>([256, 256])")),
     ];
-    assert_snapshot!(errors.map(|result| result.unwrap_err().to_string()).join("\n\n"));
+    assert_snapshot!(
+        errors
+            .map(|result| result.unwrap_err().to_string())
+            .join("\n\n")
+    );
 }

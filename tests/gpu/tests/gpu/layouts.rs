@@ -21,7 +21,9 @@ fn a_large_fragment_converts_in_rounds() {
     let want = Array::from_fn(&x.shape, |at| x.values[at] + 3.0 * turned.values[at]);
     for arch in ["sm_80", "gfx942"] {
         let kernel = Kernel::compile(&one_block(256, "f32", body), arch);
-        assert!(kernel.remarks_that("`t` changes layout") && kernel.variants[0].shared_bytes < 64 << 10);
+        assert!(
+            kernel.remarks_that("`t` changes layout") && kernel.variants[0].shared_bytes < 64 << 10
+        );
         assert_same(&kernel.run([1, 1], &[&x, &x]).output, &want.values, arch);
     }
 }
@@ -37,7 +39,9 @@ fn an_accumulator_may_be_indexed_freely_between_products() {
         copy(&acc, y.at_mut([0, 0]));";
     let x = Array::small(&[32, 32], 1);
     let square = product(&x, &x, false).values;
-    let want = Array::from_fn(&x.shape, |at| square[at] + square[if at % 33 == 0 { at / 32 * 32 } else { at }]);
+    let want = Array::from_fn(&x.shape, |at| {
+        square[at] + square[if at % 33 == 0 { at / 32 * 32 } else { at }]
+    });
     for arch in FAMILIES {
         let run = Kernel::compile(&one_block(128, "f16", body), arch).run([1, 1], &[&x, &x]);
         assert_same(&run.output, &want.values, arch);
@@ -54,13 +58,21 @@ fn copies_of_an_element_act_once_and_agree() {
         for [i] in parallel([3]) { y[[i, 0]] += sums[[i]]; sums[[i]] = y[[i, 0]]; }
         for [i] in parallel([3]) { y.atomic_add([i, 1], sums[[i]]); }
         for [i, j] in parallel([3, 700]) { y[[i, j + 2]] = t[[i, j]] * sums[[i]]; }";
-    let (x, y) = (Array::small(&[3, 700], 1), Array::from_fn(&[3, 702], |_| 1.0));
+    let (x, y) = (
+        Array::small(&[3, 700], 1),
+        Array::from_fn(&[3, 702], |_| 1.0),
+    );
     let sum = |row: usize| 1.0 + x.values[row * 700..][..700].iter().sum::<f64>();
     let want = Array::from_fn(&y.shape, |at| match (at / 702, at % 702) {
         (row, column @ ..2) => sum(row) + column as f64,
         (row, column) => x.values[row * 700 + column - 2] * sum(row),
     });
-    for (arch, threads) in [("sm_80", 96), ("sm_80", 256), ("gfx942", 320), ("gfx1100", 128)] {
+    for (arch, threads) in [
+        ("sm_80", 96),
+        ("sm_80", 256),
+        ("gfx942", 320),
+        ("gfx1100", 128),
+    ] {
         let run = Kernel::compile(&one_block(threads, "f32", body), arch).run([1, 1], &[&x, &y]);
         assert_same(&run.output, &want.values, arch);
     }
@@ -73,6 +85,12 @@ fn a_loop_under_a_false_condition_does_not_run() {
     }";
     let x = Array::small(&[4, 64], 1);
     for arch in ["sm_80", "gfx942"] {
-        assert_same(&Kernel::compile(&one_block(32, "f32", body), arch).run([1, 1], &[&x, &x]).output, &x.values, arch);
+        assert_same(
+            &Kernel::compile(&one_block(32, "f32", body), arch)
+                .run([1, 1], &[&x, &x])
+                .output,
+            &x.values,
+            arch,
+        );
     }
 }

@@ -15,11 +15,24 @@ fn on_the_fast_path(source: &str, arch: &str) -> MachineCode {
         _ => &["v_wmma", "buffer_load_b128"],
     };
     for prefix in wanted {
-        assert!(code.opcodes(|name| name.starts_with(prefix)) > 0, "no {prefix} on {arch}: {code:?}");
+        assert!(
+            code.opcodes(|name| name.starts_with(prefix)) > 0,
+            "no {prefix} on {arch}: {code:?}"
+        );
     }
-    let is_load = |name: &str| ["LDG", "buffer_load", "global_load"].iter().any(|load| name.starts_with(load)) && name != "LDGDEPBAR";
-    let narrow = code.opcodes(|name| is_load(name) && !name.ends_with("128") && !name.ends_with("x4"));
-    assert_eq!((code.spill_bytes, narrow), (0, 0), "spills and narrow loads on {arch}: {code:?}");
+    let is_load = |name: &str| {
+        ["LDG", "buffer_load", "global_load"]
+            .iter()
+            .any(|load| name.starts_with(load))
+            && name != "LDGDEPBAR"
+    };
+    let narrow =
+        code.opcodes(|name| is_load(name) && !name.ends_with("128") && !name.ends_with("x4"));
+    assert_eq!(
+        (code.spill_bytes, narrow),
+        (0, 0),
+        "spills and narrow loads on {arch}: {code:?}"
+    );
     code
 }
 
@@ -29,7 +42,11 @@ fn pinned(source: &str, rows: [(&str, [u64; 2], u64); 4]) {
     for (arch, overheads, barriers) in rows {
         for (shapes, most) in [PEER_SHAPES, ""].into_iter().zip(overheads) {
             let code = on_the_fast_path(&format!("{shapes}{source}"), arch);
-            assert!(code.overhead() <= most, "{} > {most} on {arch}: {code:?}", code.overhead());
+            assert!(
+                code.overhead() <= most,
+                "{} > {most} on {arch}: {code:?}",
+                code.overhead()
+            );
             assert_eq!(code.in_loop("barrier"), barriers, "on {arch}");
         }
     }
@@ -37,12 +54,28 @@ fn pinned(source: &str, rows: [(&str, [u64; 2], u64); 4]) {
 
 #[test]
 fn gemm_counts() {
-    pinned(GEMM, [("sm_80", [63, 82], 1), ("sm_90", [35, 35], 0), ("gfx942", [73, 105], 2), ("gfx1100", [106, 131], 2)]);
+    pinned(
+        GEMM,
+        [
+            ("sm_80", [63, 82], 1),
+            ("sm_90", [35, 35], 0),
+            ("gfx942", [73, 105], 2),
+            ("gfx1100", [106, 131], 2),
+        ],
+    );
 }
 
 #[test]
 fn attention_counts() {
-    pinned(ATTENTION, [("sm_80", [276, 293], 1), ("sm_90", [253, 253], 0), ("gfx942", [248, 278], 2), ("gfx1100", [419, 442], 2)]);
+    pinned(
+        ATTENTION,
+        [
+            ("sm_80", [276, 293], 1),
+            ("sm_90", [253, 253], 0),
+            ("gfx942", [248, 278], 2),
+            ("gfx1100", [419, 442], 2),
+        ],
+    );
 }
 
 #[test]
@@ -57,13 +90,25 @@ fn the_quickstart_and_other_kernels_take_the_same_path() {
 #[test]
 fn attention_keeps_its_weights_in_registers() {
     let code = Kernel::compile(QUICKSTART_ATTENTION, "sm_80").machine_code();
-    assert_eq!((code.in_loop("shared_store"), code.in_loop("local_store"), code.in_loop("barrier")), (0, 0, 1));
+    assert_eq!(
+        (
+            code.in_loop("shared_store"),
+            code.in_loop("local_store"),
+            code.in_loop("barrier")
+        ),
+        (0, 0, 1)
+    );
 }
 
 #[test]
 fn every_other_architecture_assembles_matrix_instructions() {
-    for arch in ["sm_75", "sm_86", "sm_89", "sm_100", "sm_120", "gfx950", "gfx1201"] {
+    for arch in [
+        "sm_75", "sm_86", "sm_89", "sm_100", "sm_120", "gfx950", "gfx1201",
+    ] {
         let code = Kernel::compile(QUICKSTART_MATMUL, arch).machine_code();
-        assert!(code.in_loop("matrix") > 0 && code.spill_bytes == 0, "{arch}: {code:?}");
+        assert!(
+            code.in_loop("matrix") > 0 && code.spill_bytes == 0,
+            "{arch}: {code:?}"
+        );
     }
 }

@@ -15,12 +15,18 @@ const FAMILIES: [&str; 4] = ["sm_80", "sm_90", "gfx942", "gfx1100"];
 fn product(a: &Array, b: &Array, transposed: bool) -> Array {
     let (m, k, n) = (a.shape[0], a.shape[1], b.shape[usize::from(!transposed)]);
     let right = |p, j| b.values[if transposed { j * k + p } else { p * n + j }];
-    Array::from_fn(&[m, n], |at| (0..k).map(|p| a.values[at / n * k + p] * right(p, at % n)).sum())
+    Array::from_fn(&[m, n], |at| {
+        (0..k)
+            .map(|p| a.values[at / n * k + p] * right(p, at % n))
+            .sum()
+    })
 }
 
 fn transpose(a: &Array) -> Array {
     let (rows, columns) = (a.shape[0], a.shape[1]);
-    Array::from_fn(&[columns, rows], |at| a.values[at % rows * columns + at / rows])
+    Array::from_fn(&[columns, rows], |at| {
+        a.values[at % rows * columns + at / rows]
+    })
 }
 
 #[track_caller]

@@ -29,14 +29,29 @@ fn sparse(#[shape(steps)] rows: &Tensor<i32>, #[shape(m, 32)] a: &Tensor<f16>, #
 #[test]
 fn conditional_loads_through_loaded_addresses_run_ahead() {
     let (a, b) = (Array::small(&[100, 32], 1), Array::small(&[7 * 32, 64], 2));
-    for (arch, how) in FAMILIES.into_iter().zip(["asynchronous copies", "producer warp", "into registers", "into registers"]) {
+    for (arch, how) in FAMILIES.into_iter().zip([
+        "asynchronous copies",
+        "producer warp",
+        "into registers",
+        "into registers",
+    ]) {
         let kernel = Kernel::compile(SPARSE, arch);
-        assert!(kernel.remarks_that(how), "{arch}: {:?}", kernel.variants[0].remarks);
+        assert!(
+            kernel.remarks_that(how),
+            "{arch}: {:?}",
+            kernel.variants[0].remarks
+        );
         for steps in [0, 1, 2, 3, 4, 7] {
-            let rows = Array::from_fn(&[steps], |step| [3.0, -1.0, 70.0, 0.0, 2e9, 36.0, 9.0][step]);
+            let rows = Array::from_fn(&[steps], |step| {
+                [3.0, -1.0, 70.0, 0.0, 2e9, 36.0, 9.0][step]
+            });
             let want = Array::from_fn(&[64, 64], |at| {
                 let terms = (0..steps * 32).filter(|p| rows.values[p / 32] >= 0.0);
-                let left = |p: usize| a.values.get((rows.values[p / 32] as usize + at / 64) * 32 + p % 32).unwrap_or(&0.0);
+                let left = |p: usize| {
+                    a.values
+                        .get((rows.values[p / 32] as usize + at / 64) * 32 + p % 32)
+                        .unwrap_or(&0.0)
+                };
                 terms.map(|p| left(p) * b.values[p * 64 + at % 64]).sum()
             });
             let run = kernel.run([1, 1], &[&rows, &a, &b, &Array::small(&[64, 64], 3)]);
@@ -59,9 +74,19 @@ fn a_tile_carried_between_iterations_keeps_its_order() {
         }
     }";
     let x = Array::small(&[5, 512], 1);
-    let want = Array::from_fn(&[5, 512], |at| if at < 512 { 0.0 } else { x.values[at / 512 * 512 - 1 - at % 512] });
+    let want = Array::from_fn(&[5, 512], |at| {
+        if at < 512 {
+            0.0
+        } else {
+            x.values[at / 512 * 512 - 1 - at % 512]
+        }
+    });
     for arch in FAMILIES {
-        assert_same(&Kernel::compile(source, arch).run([1, 1], &[&x, &x]).output, &want.values, arch);
+        assert_same(
+            &Kernel::compile(source, arch).run([1, 1], &[&x, &x]).output,
+            &want.values,
+            arch,
+        );
     }
 }
 
@@ -77,9 +102,18 @@ fn an_index_near_the_end_of_its_type_does_not_wrap() {
             }
         }
     }";
-    let (x, y) = (Array::small(&[255, 512], 1), Array::from_fn(&[512], |_| 0.0));
-    let want = Array::from_fn(&[512], |i| x.values[254 * 512 - 1 - i] + x.values[255 * 512 - 1 - i]);
+    let (x, y) = (
+        Array::small(&[255, 512], 1),
+        Array::from_fn(&[512], |_| 0.0),
+    );
+    let want = Array::from_fn(&[512], |i| {
+        x.values[254 * 512 - 1 - i] + x.values[255 * 512 - 1 - i]
+    });
     for arch in ["sm_80", "gfx942"] {
-        assert_same(&Kernel::compile(source, arch).run([1, 1], &[&x, &y]).output, &want.values, arch);
+        assert_same(
+            &Kernel::compile(source, arch).run([1, 1], &[&x, &y]).output,
+            &want.values,
+            arch,
+        );
     }
 }

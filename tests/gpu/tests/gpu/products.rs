@@ -15,21 +15,55 @@ struct Case<'a> {
     scopes: [&'a str; 2],
 }
 
-const PLAIN: Case = Case { input: "f16", tile: [64, 32, 32], threads: 128, transposed: [false, true], scopes: ["shared"; 2] };
+const PLAIN: Case = Case {
+    input: "f16",
+    tile: [64, 32, 32],
+    threads: 128,
+    transposed: [false, true],
+    scopes: ["shared"; 2],
+};
 
 /// Multiplies two steps deep, checks the result, and says whether matrix instructions computed it.
 fn check(arch: &str, case: Case) -> bool {
-    let Case { input, tile: [m, n, k], threads, transposed, scopes: [a_scope, b_scope] } = case;
-    let (input, call) = if input == "tf32" { ("f32", "gemm_tf32") } else { (input, "gemm") };
+    let Case {
+        input,
+        tile: [m, n, k],
+        threads,
+        transposed,
+        scopes: [a_scope, b_scope],
+    } = case;
+    let (input, call) = if input == "tf32" {
+        ("f32", "gemm_tf32")
+    } else {
+        (input, "gemm")
+    };
     let sum = match input {
         "i8" => "i32",
         "f64" => "f64",
         _ => "f32",
     };
-    let pair = |outer: String, depth: String, depth_first: bool| if depth_first { format!("{depth}, {outer}") } else { format!("{outer}, {depth}") };
-    let [(a_shape, a_at, a), (b_shape, b_at, b)] = [(m, transposed[0], transposed[0], "x"), (n, !transposed[1], transposed[1], "y")].map(|(outer, depth_first, turned, name)| {
-        let operand = if turned { format!("{name}.t()") } else { format!("&{name}") };
-        (pair(outer.to_string(), k.to_string(), depth_first), pair("0".into(), format!("step * {k}"), depth_first), operand)
+    let pair = |outer: String, depth: String, depth_first: bool| {
+        if depth_first {
+            format!("{depth}, {outer}")
+        } else {
+            format!("{outer}, {depth}")
+        }
+    };
+    let [(a_shape, a_at, a), (b_shape, b_at, b)] = [
+        (m, transposed[0], transposed[0], "x"),
+        (n, !transposed[1], transposed[1], "y"),
+    ]
+    .map(|(outer, depth_first, turned, name)| {
+        let operand = if turned {
+            format!("{name}.t()")
+        } else {
+            format!("&{name}")
+        };
+        (
+            pair(outer.to_string(), k.to_string(), depth_first),
+            pair("0".into(), format!("step * {k}"), depth_first),
+            operand,
+        )
     });
     let source = format!(
         "#[kernel(config(threads = {threads}))]
@@ -49,7 +83,8 @@ fn check(arch: &str, case: Case) -> bool {
     );
     let (a, b) = (Array::small(&[m, 2 * k], 1), Array::small(&[2 * k, n], 2));
     let want = product(&a, &b, false);
-    let [a, b] = [(a, transposed[0]), (b, transposed[1])].map(|(array, turned)| if turned { transpose(&array) } else { array });
+    let [a, b] = [(a, transposed[0]), (b, transposed[1])]
+        .map(|(array, turned)| if turned { transpose(&array) } else { array });
     let run = Kernel::compile(&source, arch).run([1, 1], &[&a, &b, &Array::small(&[m, n], 3)]);
     assert_same(&run.output, &want.values, &format!("{arch}: {source}"));
     run.events.matrix_instructions > 0
@@ -63,10 +98,18 @@ fn every_type_uses_matrix_instructions_where_there_are_any() {
         "gfx1100" | "gfx1201" => "tf32 f32 f64",
         _ => "f32",
     };
-    for arch in ["sm_75", "sm_80", "sm_89", "sm_90", "gfx90a", "gfx942", "gfx1100", "gfx1201"] {
-        for input in ["f16", "bf16", "i8", "f8e4m3", "f8e5m2", "tf32", "f32", "f64"] {
+    for arch in [
+        "sm_75", "sm_80", "sm_89", "sm_90", "gfx90a", "gfx942", "gfx1100", "gfx1201",
+    ] {
+        for input in [
+            "f16", "bf16", "i8", "f8e4m3", "f8e5m2", "tf32", "f32", "f64",
+        ] {
             let expected = !without(arch).split(' ').any(|other| other == input);
-            assert_eq!(check(arch, Case { input, ..PLAIN }), expected, "{input} on {arch}");
+            assert_eq!(
+                check(arch, Case { input, ..PLAIN }),
+                expected,
+                "{input} on {arch}"
+            );
         }
     }
 }
@@ -80,7 +123,18 @@ fn operands_may_be_transposed_or_in_registers() {
             ("f16", [false, false], ["fragment", "shared"]),
             ("bf16", [true, true], ["fragment", "fragment"]),
         ] {
-            assert!(check(arch, Case { input, transposed, scopes, ..PLAIN }), "{input} on {arch}");
+            assert!(
+                check(
+                    arch,
+                    Case {
+                        input,
+                        transposed,
+                        scopes,
+                        ..PLAIN
+                    }
+                ),
+                "{input} on {arch}"
+            );
         }
     }
 }
@@ -88,8 +142,22 @@ fn operands_may_be_transposed_or_in_registers() {
 #[test]
 fn tiles_and_blocks_may_have_any_size() {
     for arch in crate::FAMILIES {
-        for (tile, threads) in [([1, 1, 1], 32), ([5, 3, 7], 128), ([48, 40, 24], 192), ([17, 96, 33], 64), ([16, 16, 16], 256)] {
-            assert!(check(arch, Case { tile, threads, transposed: [false; 2], ..PLAIN }));
+        for (tile, threads) in [
+            ([1, 1, 1], 32),
+            ([5, 3, 7], 128),
+            ([48, 40, 24], 192),
+            ([17, 96, 33], 64),
+            ([16, 16, 16], 256),
+        ] {
+            assert!(check(
+                arch,
+                Case {
+                    tile,
+                    threads,
+                    transposed: [false; 2],
+                    ..PLAIN
+                }
+            ));
         }
     }
 }
@@ -103,6 +171,14 @@ fn warpgroups_share_out_rows_and_columns() {
         ([192, 24, 128], 384, [false, true]),
         ([64, 288, 16], 128, [true, false]),
     ] {
-        assert!(check("sm_90", Case { tile, threads, transposed, ..PLAIN }));
+        assert!(check(
+            "sm_90",
+            Case {
+                tile,
+                threads,
+                transposed,
+                ..PLAIN
+            }
+        ));
     }
 }

@@ -8,6 +8,7 @@ use crate::gpu::facts::fragment;
 use crate::gpu::machine::alignment;
 use crate::ir::{Access, Memory, TileId, Value};
 use crate::llvm::{Function, Val};
+use crate::report::AccessReport;
 
 /// One element to touch, if `mask` holds.
 #[derive(Clone)]
@@ -159,8 +160,19 @@ impl Emitter<'_> {
         for group in &mut groups {
             let inside = self.in_bounds(access, &group.index);
             group.mask = self.f.binary("and", group.mask, inside);
+            self.record(access, group, inside);
         }
         groups
+    }
+
+    fn record(&mut self, access: &Access, group: &Group, inside: Val) {
+        self.accesses.insert(AccessReport {
+            site: self.site,
+            name: self.kernel.name_of(access.memory).to_owned(),
+            global: matches!(access.memory, Memory::Tensor(_)),
+            bytes: group.width() * self.kernel.element(access.memory).bytes(),
+            guarded: inside.as_constant().is_none(),
+        });
     }
 
     /// The registers of a fragment that the elements of the batch name.
@@ -370,6 +382,7 @@ impl Emitter<'_> {
         }
         for (source, target) in sources.iter().zip(&targets) {
             let inside = self.in_bounds(from, &source.index);
+            self.record(from, source, inside);
             let (global, shared) = (
                 self.tensor_address(tensor, source),
                 self.shared_address(tile, &target.index),

@@ -29,8 +29,9 @@ use super::product::Product;
 use crate::abi::{Condition, Slots, TensorMap, Variant};
 use crate::analyses::effects;
 use crate::gpu::layout::Layouts;
-use crate::ir::{Arena, Block, GpuOp, Id, Kernel, Op, Stmt, TileId, UnaryOp, Value};
+use crate::ir::{Arena, Block, GpuOp, Id, Kernel, Op, Site, Stmt, TileId, UnaryOp, Value};
 use crate::llvm::{Function, Ty, Val};
+use crate::report::AccessReport;
 use crate::target::Vendor;
 
 /// The address space of tensors.
@@ -76,6 +77,9 @@ struct Emitter<'a> {
     values: Arena<Value, Vec<Scalar>>,
     fragments: BTreeMap<TileId, Fragment<'a>>,
     recent: Recent,
+    /// The statement being written.
+    site: Site,
+    accesses: BTreeSet<AccessReport>,
     /// The buffer that each ring is at.
     buffers: BTreeMap<TileId, Val>,
     /// Where this thread stands in each producer's ring, by its tile of barriers.
@@ -142,6 +146,8 @@ pub fn emit(
         cursors: BTreeMap::new(),
         filling: None,
         recent: Recent::Other,
+        site: Site::default(),
+        accesses: BTreeSet::new(),
         tensor_maps: Vec::new(),
         values: kernel.values.map(|_| Vec::new()),
         fragments: BTreeMap::new(),
@@ -158,6 +164,7 @@ pub fn emit(
     variant.threads = machine.threads + if has_producer { machine.gpu.warp } else { 0 };
     variant.shared_bytes = shared.bytes;
     variant.llvm = emitter.module(variant);
+    variant.report.accesses = emitter.accesses.into_iter().collect();
     variant.conditions = emitter.conditions.into_iter().collect();
     variant.tensor_maps = emitter
         .tensor_maps
@@ -175,6 +182,7 @@ impl Emitter<'_> {
         self.recent = Recent::Other;
         for stmt in &block.stmts {
             if !matches!(stmt.op, Op::Let(..)) {
+                self.site = stmt.site;
                 self.f.annotation = format!(", !dbg !{}", module::FIRST_SITE + stmt.site.index());
             }
             self.stmt(stmt, batch);
