@@ -65,6 +65,34 @@ impl Default for Config {
     }
 }
 
+impl Config {
+    /// The value of a const generic, or of `threads`.
+    pub fn get(&self, name: &str) -> Option<ConstValue> {
+        let found = self.constants.iter().find(|(known, _)| known == name);
+        let threads = (name == "threads").then_some(ConstValue::Int(self.threads.into()));
+        found.map(|&(_, value)| value).or(threads)
+    }
+
+    /// Sets `threads` or a const generic, which comes last if it is new.
+    pub(super) fn set(&mut self, name: &str, value: ConstValue) {
+        match self.constants.iter_mut().find(|(known, _)| known == name) {
+            Some((_, old)) => *old = value,
+            None if name == "threads" => self.threads = value.number() as u32,
+            None => self.constants.push((name.to_owned(), value)),
+        }
+    }
+}
+
+/// As `BM=64 threads=128`.
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (name, value) in &self.constants {
+            write!(f, "{name}={value} ")?;
+        }
+        write!(f, "threads={}", self.threads)
+    }
+}
+
 /// The names that `config(arch = ..)` takes.
 pub(super) fn arch_names() -> impl Iterator<Item = &'static str> {
     let groups = ["cpu", "nvidia", "amd"];

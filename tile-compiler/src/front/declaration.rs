@@ -8,6 +8,7 @@ use syn::spanned::Spanned;
 
 use super::config::{arch_named, arch_names, specificity};
 use super::names::ItemId;
+use super::search::Search;
 use super::session::Session;
 use super::source::{Origin, Result, Snippet, Spot, name_of, suggestion};
 use super::{Config, ConstValue, limits};
@@ -31,20 +32,21 @@ pub struct Declaration {
 }
 
 #[derive(Clone, Debug, Default)]
-struct Header {
+pub(super) struct Header {
     signature: String,
     instances: Vec<Vec<DType>>,
     /// The const generics.
-    constants: Vec<(String, DType, Location)>,
+    pub constants: Vec<(String, DType, Location)>,
     settings: Vec<Setting>,
+    pub search: Search,
 }
 
 /// One `NAME = value` of a `config(..)`.
 #[derive(Clone, Debug)]
-struct Setting {
-    arch: Option<&'static str>,
-    name: String,
-    value: ConstValue,
+pub(super) struct Setting {
+    pub arch: Option<&'static str>,
+    pub name: String,
+    pub value: ConstValue,
 }
 
 impl Declaration {
@@ -62,7 +64,7 @@ impl Declaration {
         }
     }
 
-    fn header(&self) -> Result<&Header, Error> {
+    pub(super) fn header(&self) -> Result<&Header, Error> {
         self.header.as_ref().map_err(Clone::clone)
     }
 
@@ -82,21 +84,13 @@ impl Declaration {
     /// `config(..)` that sets it. Any other `arch` gets only those that name none.
     pub fn config(&self, arch: &str) -> Result<Config, Error> {
         let header = self.header()?;
-        let value = |name: &str| {
-            let settings = header.settings.iter().filter(|s| s.name == name);
-            let ranked = settings.filter_map(|s| Some((specificity(s.arch, arch)?, s.value)));
-            ranked.max().map(|(_, value)| value)
-        };
+        let value = |name| header.value(name, arch);
         let mut config = Config::default();
         if let Some(threads) = value("threads") {
             config.threads = threads.number() as u32;
         }
         for (name, _, location) in &header.constants {
-            let value = value(name).ok_or_else(|| {
-                let message = format!("`{name}` has no value for {arch}");
-                Error::new(ErrorKind::Mistake, location, message)
-                    .remedy(format!("add `config({name} = ..)` to `#[kernel(..)]`"))
-            })?;
+            let value = value(name).ok_or_else(|| no_value(name, arch, location))?;
             config.constants.push((name.clone(), value));
         }
         Ok(config)
@@ -111,7 +105,12 @@ impl Declaration {
             && pairs.all(|((name, ty, _), (given, value))| name == given && value.fits(*ty));
         let message = "these types and constants do not match the kernel's generic parameters";
         let error = || Error::new(ErrorKind::Mistake, &self.location, message);
-        fits.then_some(()).ok_or_else(error)
+        fits.then_some(()).ok_or_else(error)?;
+        let Some(rule) = self.violated(config) else {
+            return Ok(());
+        };
+        let message = format!("the config {config} does not meet `require({})`", rule.text);
+        Err(Error::new(ErrorKind::Mistake, &self.location, message))
     }
 }
 
@@ -173,8 +172,17 @@ impl Header {
                     &list,
                 )?);
                 Ok(())
+            } else if meta.path.is_ident("space") {
+                header.parse_space(&meta)
+            } else if meta.path.is_ident("require") {
+                header.parse_require(&meta)
+            } else if meta.path.is_ident("embed") {
+                header.parse_embed(&meta)
+            } else if meta.path.is_ident("bench") {
+                header.parse_bench(&meta, &signature)
             } else {
-                Err(meta.error("expected `types(..)` or `config(..)`"))
+                Err(meta
+                    .error("expected `types`, `config`, `space`, `require`, `embed` or `bench`"))
             }
         });
         arguments.parse_with(|input: ParseStream| match input.is_empty() {
@@ -190,43 +198,20 @@ impl Header {
     }
 
     fn parse_config(&mut self, config: &ParseNestedMeta) -> syn::Result<()> {
-        let mut arch = None;
-        let mut values = Vec::new();
-        config.parse_nested_meta(|entry| {
-            let name = entry.path.require_ident()?.clone();
-            if name == "arch" && arch.is_none() {
-                let typed: syn::LitStr = entry.value()?.parse()?;
-                let found = arch_named(&typed.value());
-                let error = || {
-                    unknown(
-                        "an architecture",
-                        &typed.value(),
-                        arch_names(),
-                        typed.span(),
-                    )
-                };
-                arch = Some(found.ok_or_else(error)?);
-            } else {
-                values.push((name.clone(), self.parse_value(&name, entry.value()?)?));
-            }
-            Ok(())
-        })?;
-        for (ident, value) in values {
-            let name = name_of(&ident);
-            if self
-                .settings
-                .iter()
-                .any(|s| s.arch == arch && s.name == name)
-            {
-                let message = format!("`{name}` is set twice for the same architectures");
-                return Err(syn::Error::new(ident.span(), message));
-            }
-            self.settings.push(Setting { arch, name, value });
-        }
+        let value = |name: &_, input: ParseStream| Ok(vec![self.parse_value(name, input)?]);
+        let settings = Setting::parse_all(config, &self.settings, value)?;
+        self.settings.extend(settings);
         Ok(())
     }
 
-    fn parse_value(&self, ident: &syn::Ident, input: ParseStream) -> syn::Result<ConstValue> {
+    /// What the most specific `config(..)` gives a name.
+    pub fn value(&self, name: &str, arch: &str) -> Option<ConstValue> {
+        let settings = self.settings.iter().filter(|s| s.name == name);
+        let ranked = settings.filter_map(|s| Some((specificity(s.arch, arch)?, s.value)));
+        ranked.max().map(|(_, value)| value)
+    }
+
+    pub fn parse_value(&self, ident: &syn::Ident, input: ParseStream) -> syn::Result<ConstValue> {
         let name = name_of(ident);
         let constant = self.constants.iter().find(|(known, ..)| *known == name);
         if constant.is_none() && name != "threads" {
@@ -258,7 +243,56 @@ impl Header {
     }
 }
 
-fn unknown<'a>(
+impl Setting {
+    /// Reads `arch = ".."` and each `NAME = ..`, none of which may be among `earlier`.
+    pub fn parse_all(
+        list: &ParseNestedMeta,
+        earlier: &[Self],
+        parse_values: impl Fn(&syn::Ident, ParseStream) -> syn::Result<Vec<ConstValue>>,
+    ) -> syn::Result<Vec<Self>> {
+        let mut arch = None;
+        let mut entries = Vec::new();
+        list.parse_nested_meta(|entry| {
+            let name = entry.path.require_ident()?.clone();
+            if name == "arch" && arch.is_none() {
+                let typed: syn::LitStr = entry.value()?.parse()?;
+                let (text, span) = (typed.value(), typed.span());
+                let error = || unknown("an architecture", &text, arch_names(), span);
+                arch = Some(arch_named(&text).ok_or_else(error)?);
+            } else {
+                entries.push((name.clone(), parse_values(&name, entry.value()?)?));
+            }
+            Ok(())
+        })?;
+        let mut settings = Vec::new();
+        for (ident, values) in entries {
+            let name = name_of(&ident);
+            if earlier
+                .iter()
+                .chain(&settings)
+                .any(|s| s.arch == arch && s.name == name)
+            {
+                let message = format!("`{name}` is set twice for the same architectures");
+                return Err(syn::Error::new(ident.span(), message));
+            }
+            let setting = |value| Self {
+                arch,
+                name: name.clone(),
+                value,
+            };
+            settings.extend(values.into_iter().map(setting));
+        }
+        Ok(settings)
+    }
+}
+
+pub(super) fn no_value(name: &str, arch: &str, location: &Location) -> Error {
+    let message = format!("`{name}` has no value for {arch}");
+    Error::new(ErrorKind::Mistake, location, message)
+        .remedy(format!("add `config({name} = ..)` to `#[kernel(..)]`"))
+}
+
+pub(super) fn unknown<'a>(
     what: &str,
     name: &str,
     known: impl Iterator<Item = &'a str>,
@@ -266,7 +300,10 @@ fn unknown<'a>(
 ) -> syn::Error {
     let known: Vec<&str> = known.collect();
     let advice = suggestion(name, known.iter().copied());
-    let advice = advice.unwrap_or_else(|| format!("expected one of {}", known.join(", ")));
+    let advice = advice.unwrap_or_else(|| match known.is_empty() {
+        true => "write its value".to_owned(),
+        false => format!("expected one of {}", known.join(", ")),
+    });
     syn::Error::new(span, format!("`{name}` is not {what}; {advice}"))
 }
 

@@ -28,5 +28,7 @@ pub const PARALLEL_POINTS: u64 = 1 << 22;
 pub const STAGES: u64 = 16;
 /// Combinations that `types(..)` may list.
 pub const INSTANCES: usize = 64;
+/// Combinations that `space(..)` may list for one architecture.
+pub const SPACE: usize = 10_000;
 /// The stack that the limits above need when the compiler is built without optimisation.
 pub const STACK_BYTES: usize = 512 << 20;

@@ -1,0 +1,54 @@
+//! Estimates how fast a config will be, with no device and without compiling it.
+//!
+//! `binding` gives a kernel's parameters values, `workload` counts what a launch with them does, and
+//! `gpu` turns the counts into time on a typical processor. The times are good only for
+//! ranking the configs of one kernel.
+
+mod binding;
+mod gpu;
+mod workload;
+
+pub use binding::{Binding, Size, sizes};
+pub use workload::Workload;
+
+use crate::ir::Kernel;
+use crate::target::Gpu;
+
+/// What the model expects of a launch.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// Its time, in cycles.
+    pub cycles: f64,
+    /// What that comes from, in the user's terms.
+    pub reasons: Vec<String>,
+}
+
+/// The estimate for a kernel from the front end.
+pub fn estimate(kernel: &Kernel, binding: &Binding, gpu: &Gpu) -> Estimate {
+    let work = Workload::of(kernel, binding);
+    let mut estimate = gpu::estimate(kernel, &work, gpu);
+    estimate.reasons.extend(work.reasons());
+    estimate
+}
+
+fn percent(fraction: f64) -> String {
+    format!("{:.0}%", 100.0 * fraction)
+}
+
+fn kib(bytes: f64) -> String {
+    format!("{:.0} KiB", (bytes / 1024.0).ceil())
+}
+
+/// Says how much of the time some of `workers` idle, when they share `blocks` equal blocks.
+fn balance(blocks: f64, workers: f64, noun: &str) -> (f64, Option<String>) {
+    let rounds = (blocks / workers).ceil();
+    let idle = 1.0 - blocks / (rounds * workers);
+    let reason = || {
+        format!(
+            "{blocks} blocks leave {workers} {noun} {} idle",
+            percent(idle)
+        )
+    };
+    (rounds, (idle >= 0.05).then(reason))
+}
