@@ -12,7 +12,7 @@ use crate::{Kernel, TOOLS};
 #[derive(Debug)]
 pub struct MachineCode {
     report: Value,
-    /// The bytes that each thread spills.
+    /// The bytes that each thread spills, to memory or from AMD's scalar registers.
     pub spill_bytes: u32,
 }
 
@@ -47,10 +47,11 @@ impl Kernel {
             "{}",
             String::from_utf8_lossy(&output.stderr)
         );
-        let report = serde_json::from_slice(&output.stdout).expect("the report is JSON");
+        let report: Value = serde_json::from_slice(&output.stdout).expect("the report is JSON");
+        let scalars = report["sgpr_spills"].as_u64().unwrap_or(0) as u32;
         MachineCode {
             report,
-            spill_bytes: compiled.usage.expect("a binary has a usage").spill_bytes,
+            spill_bytes: compiled.usage.expect("a binary has a usage").spill_bytes + 4 * scalars,
         }
     }
 }

@@ -14,7 +14,8 @@ mod storage;
 use self::facts::Facts;
 use self::machine::Machine;
 use self::passes::{
-    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, resolve, shared, specialise,
+    barriers, coalesce, expand, hoist, infer, interior, orient, pipeline, place, resolve, shared,
+    specialise,
 };
 use crate::abi::Remark;
 use crate::ir::{Combine, Type};
@@ -78,6 +79,7 @@ fn variant(
     p.run("pipeline", |k| {
         pipeline::pipeline(k, machine, &mut column_major, &mut remarks)
     })?;
+    p.run("interior", |k| interior::interior(k, machine))?;
     let facts = Facts::of(&p.kernel, machine);
     let mut layouts = infer::infer(&p.kernel, machine, &facts, &column_major);
     p.run("coalesce", |k| {

@@ -92,6 +92,12 @@ fn pipeline_prefetches_into_registers() {
 }
 
 #[test]
+fn interior_tests_a_mask_at_the_corners() {
+    let body = "for [i, j] in parallel([8, 64]) { if j < n && !(j > 2 * i + n) { c[[i, j]] = a[[i, j]]; } }";
+    assert_snapshot!(after("interior", "sm_80", body));
+}
+
+#[test]
 fn coalesce_and_resolve_widen_the_epilogue() {
     assert_snapshot!(lines("resolve", "sm_80", PRODUCT, &["convert", "layout"]));
 }

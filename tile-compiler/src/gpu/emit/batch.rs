@@ -14,6 +14,8 @@ use crate::llvm::{Function, Ty, Val};
 const BATCH_STATEMENTS: usize = 1024;
 /// The fewest elements in a batch, which is also all that the general variant unrolls.
 const SMALL_BATCH: usize = 16;
+/// The batch of a loop that touches no memory. More would only keep more values alive at once.
+const REGISTER_BATCH: usize = 4;
 
 /// One iteration of a loop, in one thread.
 #[derive(Clone)]
@@ -131,15 +133,16 @@ impl Emitter<'_> {
         let layout = &self.layouts[&Node::Loop(parallel.indices[0])];
         let mut statements = 0;
         parallel.body.walk(&mut |_| statements += 1);
-        let size = (BATCH_STATEMENTS / statements.max(8))
+        let mut size = (BATCH_STATEMENTS / statements.max(8))
             .next_power_of_two()
             .max(SMALL_BATCH);
         let mut spans = parallel.extents.to_vec();
-        if parallel
+        let in_registers: Vec<bool> = parallel
             .accesses()
             .iter()
-            .all(|(access, _)| fragment(self.kernel, access.memory).is_none())
-        {
+            .map(|(access, _)| fragment(self.kernel, access.memory).is_some())
+            .collect();
+        if !in_registers.contains(&true) {
             shorten(
                 layout,
                 &mut spans,
@@ -149,6 +152,8 @@ impl Emitter<'_> {
                     SMALL_BATCH
                 },
             );
+        } else if !in_registers.contains(&false) {
+            size = REGISTER_BATCH;
         }
         let bases = self.bases(layout);
         self.roll(

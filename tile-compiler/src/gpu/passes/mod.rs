@@ -5,6 +5,7 @@ pub mod coalesce;
 pub mod expand;
 pub mod hoist;
 pub mod infer;
+pub mod interior;
 pub mod orient;
 pub mod pipeline;
 pub mod place;

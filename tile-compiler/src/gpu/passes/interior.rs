@@ -1,0 +1,224 @@
+//! Tests an edge condition once for the whole block, where the kernel tests it for each element.
+//!
+//! A mask such as `key >= seq`, or `if row < m`, has the same outcome everywhere in most tiles. The
+//! loop gets a second copy with that outcome built in, which runs when the corners of its box show
+//! that no element differs. A comparison is expected to find its innermost index on the small side.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::slice::instantiate;
+use crate::gpu::facts::{Facts, Loop};
+use crate::gpu::machine::Machine;
+use crate::ir::{
+    BinaryOp, Block, Builder, CompareOp, Constant, Expr, Kernel, Op, Stmt, Type, UnaryOp, Value,
+};
+
+/// With fewer iterations than this in a thread, the masks cost no more than the test.
+const MIN_ITERATIONS: u64 = 4;
+/// Longer loops are not worth having twice.
+const MAX_STATEMENTS: usize = 96;
+const MAX_CONNECTIVES: usize = 8;
+
+pub fn interior(kernel: &mut Kernel, machine: Machine) {
+    if !machine.aligned {
+        return;
+    }
+    let facts = Facts::of(kernel, machine);
+    kernel.rewrite(&mut |b, op| {
+        let Some(parallel) = Loop::of(&op) else {
+            return b.push(op);
+        };
+        let masks = Masks::of(&facts, parallel);
+        let iterations = parallel
+            .extents
+            .iter()
+            .fold(1u64, |all, &extent| all.saturating_mul(extent.into()));
+        let worthwhile = iterations >= MIN_ITERATIONS * u64::from(machine.threads);
+        let expected = masks
+            .conditions
+            .iter()
+            .filter_map(|&mask| Some((mask, masks.expected(b.kernel, mask)?)));
+        let expected: BTreeMap<Value, bool> = expected.filter(|_| worthwhile).collect();
+        let tests: Vec<Value> = expected
+            .iter()
+            .map(|(&mask, &outcome)| masks.surely(b, mask, outcome))
+            .collect();
+        let Some(condition) = tests
+            .into_iter()
+            .reduce(|all, test| b.binary(BinaryOp::And, all, test))
+        else {
+            return b.push(op);
+        };
+        let edge = Stmt { op, site: b.site };
+        let mut inside = edge.clone();
+        inside.walk_mut(&mut |stmt| {
+            if let Op::Let(value, expr) = &mut stmt.op
+                && let Some(&outcome) = expected.get(value)
+            {
+                *expr = Expr::Const(Constant::bool(outcome));
+            }
+        });
+        let then = Block::new(instantiate(b.kernel, &[inside], None));
+        b.push(Op::If {
+            condition,
+            then,
+            otherwise: Block::new(vec![edge]),
+            results: Vec::new(),
+        });
+    });
+}
+
+struct Masks<'a> {
+    facts: &'a Facts,
+    parallel: Loop<'a>,
+
+    /// Every value that the loop defines, with its expression if it has one.
+    inside: BTreeMap<Value, Option<Expr>>,
+    /// The values that choose between others, or between blocks.
+    conditions: BTreeSet<Value>,
+}
+
+impl<'a> Masks<'a> {
+    fn of(facts: &'a Facts, parallel: Loop<'a>) -> Self {
+        let mut masks = Self {
+            facts,
+            parallel,
+            inside: BTreeMap::new(),
+            conditions: BTreeSet::new(),
+        };
+        let mut statements = 0;
+        parallel.body.walk(&mut |stmt| {
+            statements += 1;
+            let expr = if let Op::Let(_, expr) = stmt.op {
+                Some(expr)
+            } else {
+                None
+            };
+            masks.inside.extend(
+                stmt.op
+                    .results()
+                    .into_iter()
+                    .chain(stmt.op.arguments())
+                    .map(|&value| (value, expr)),
+            );
+            if let Op::If { condition, .. } | Op::Let(_, Expr::Select(condition, ..)) = stmt.op {
+                masks.conditions.insert(condition);
+            }
+        });
+        // Masks are followed as trees, so few operations may share operands.
+        if statements > MAX_STATEMENTS
+            || masks
+                .inside
+                .values()
+                .filter(|expr| matches!(expr, Some(Expr::Binary(BinaryOp::And | BinaryOp::Or, ..))))
+                .count()
+                > MAX_CONNECTIVES
+        {
+            masks.conditions.clear();
+        }
+        masks
+    }
+
+    /// The usual outcome of a mask, if it is made only of index comparisons and outer values.
+    fn expected(&self, kernel: &Kernel, mask: Value) -> Option<bool> {
+        match (*self.inside.get(&mask)?)? {
+            Expr::Unary(UnaryOp::Not, a) => self.expected(kernel, a).map(|outcome| !outcome),
+            Expr::Binary(op @ (BinaryOp::And | BinaryOp::Or), a, b) => {
+                let inner = [a, b]
+                    .into_iter()
+                    .filter(|value| self.inside.contains_key(value));
+                let outcomes: Vec<bool> = inner
+                    .map(|value| self.expected(kernel, value))
+                    .collect::<Option<_>>()?;
+                outcomes
+                    .into_iter()
+                    .reduce(|a, b| if op == BinaryOp::And { a && b } else { a || b })
+            }
+            Expr::Compare(op, a, b) if !matches!(op, CompareOp::Eq | CompareOp::Ne) => {
+                let plain = |&side: &Value| {
+                    let terms = &self.facts.linear[side].terms;
+                    let steady = terms.iter().all(|(atom, factor)| {
+                        !self.inside.contains_key(atom) && factor.unsigned_abs() < 1 << 24
+                    });
+                    kernel.values[side] == Type::U64
+                        && self.facts.ranges[side].is_within(1u64 << 62)
+                        && steady
+                };
+                let slope = self.facts.linear[a].plus(-1, &self.facts.linear[b]);
+                let innermost = self
+                    .parallel
+                    .indices
+                    .iter()
+                    .map(|&index| slope.factor(index))
+                    .rfind(|&factor| factor != 0)?;
+                [a, b]
+                    .iter()
+                    .all(plain)
+                    .then_some((innermost > 0) == matches!(op, CompareOp::Lt | CompareOp::Le))
+            }
+            _ => None,
+        }
+    }
+
+    /// Writes a test that holds only if `mask` has `outcome` in every iteration.
+    fn surely(&self, b: &mut Builder, mask: Value, outcome: bool) -> Value {
+        let exactly = |b: &mut Builder, value| {
+            if outcome {
+                value
+            } else {
+                b.unary(UnaryOp::Not, value)
+            }
+        };
+        match self.inside.get(&mask).copied().flatten() {
+            Some(Expr::Unary(_, a)) => self.surely(b, a, !outcome),
+            Some(Expr::Binary(op, x, y)) => {
+                let [x, y] = [x, y].map(|value| self.surely(b, value, outcome));
+                b.binary(
+                    if (op == BinaryOp::And) == outcome {
+                        BinaryOp::And
+                    } else {
+                        BinaryOp::Or
+                    },
+                    x,
+                    y,
+                )
+            }
+            Some(Expr::Compare(op, x, y)) => {
+                let x_smaller = matches!(op, CompareOp::Lt | CompareOp::Le) == outcome;
+                let (x, y) = (self.corner(b, x, x_smaller), self.corner(b, y, !x_smaller));
+                let worst = b.compare(op, x, y);
+                exactly(b, worst)
+            }
+            _ => exactly(b, mask),
+        }
+    }
+
+    /// Writes the greatest or the least that `value` is in any iteration.
+    fn corner(&self, b: &mut Builder, value: Value, greatest: bool) -> Value {
+        let form = &self.facts.linear[value];
+        let (mut constant, mut terms) = (form.constant, Vec::new());
+        for &(atom, factor) in &form.terms {
+            match self
+                .parallel
+                .indices
+                .iter()
+                .position(|&index| index == atom)
+            {
+                Some(axis) if (factor > 0) == greatest => {
+                    constant =
+                        constant.wrapping_add(factor * i64::from(self.parallel.extents[axis] - 1));
+                }
+                Some(_) => {}
+                None => {
+                    let atom = b.cast(atom, Type::U64);
+                    terms.push(b.binary_const(BinaryOp::Mul, atom, factor as u64));
+                }
+            }
+        }
+        terms
+            .into_iter()
+            .fold(b.index(constant as u64), |sum, term| {
+                b.binary(BinaryOp::Add, sum, term)
+            })
+    }
+}
