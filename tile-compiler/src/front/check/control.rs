@@ -15,6 +15,7 @@ use crate::ir::Type;
 
 impl Checker<'_, '_> {
     pub(super) fn block(&mut self, block: &syn::Block) -> Result<Expr> {
+        self.in_body = true;
         self.scoped(|this| {
             this.declare_items(block);
             let mut statements = Vec::new();

@@ -21,6 +21,7 @@ enum Operator {
 impl Checker<'_, '_> {
     pub(super) fn expr(&mut self, syntax: &syn::Expr) -> Result<Expr> {
         let spot = self.spot(anchor(syntax));
+        self.in_body = true;
         self.session.descend(spot)?;
         let expr = self.dispatch(syntax, spot)?;
         self.session.ascend();

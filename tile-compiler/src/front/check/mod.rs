@@ -63,6 +63,8 @@ struct Checker<'s, 'c> {
     labels: Label,
     /// The function's result, if this is a function.
     returns: Option<Ty>,
+    /// Whether the signature is behind, so that types may be left to inference.
+    in_body: bool,
 }
 
 impl<'s, 'c> Checker<'s, 'c> {
@@ -78,6 +80,7 @@ impl<'s, 'c> Checker<'s, 'c> {
             enclosing: Vec::new(),
             labels: RETURN,
             returns: None,
+            in_body: false,
         }
     }
 

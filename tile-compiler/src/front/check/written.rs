@@ -21,7 +21,7 @@ impl Checker<'_, '_> {
         match syntax {
             syn::Type::Paren(inner) => self.ty(&inner.elem),
             syn::Type::Reference(inner) => self.ty(&inner.elem),
-            syn::Type::Infer(_) => Ok(self.session.types.unknown()),
+            syn::Type::Infer(_) => self.inferred(self.whole(syntax)),
             syn::Type::Tuple(tuple) => {
                 let parts = tuple.elems.iter().map(|part| self.ty(part));
                 let parts = parts.collect::<Result<Vec<_>>>()?;
@@ -49,6 +49,13 @@ impl Checker<'_, '_> {
                 .whole(syntax)
                 .unsupported("kernels cannot use this type")
                 .remedy(TYPES)),
+        }
+    }
+
+    fn inferred(&mut self, spot: Spot) -> Result<Ty> {
+        match self.in_body {
+            true => Ok(self.session.types.unknown()),
+            false => Err(spot.mistake("the types in a signature must be written in full")),
         }
     }
 
@@ -99,7 +106,7 @@ impl Checker<'_, '_> {
                 };
                 let element = match arguments.first() {
                     Some(argument) => self.generic_argument(argument, None)?,
-                    None => self.session.types.unknown(),
+                    None => self.inferred(spot)?,
                 };
                 Ok(self.session.types.made(maker, [element]))
             }
@@ -192,7 +199,7 @@ impl Checker<'_, '_> {
     /// A constant that is part of a type, such as an array's length.
     pub(super) fn constant(&mut self, syntax: &syn::Expr, dtype: DType) -> Result<Ty> {
         match syntax {
-            syn::Expr::Infer(_) => return Ok(self.session.types.unknown()),
+            syn::Expr::Infer(_) => return self.inferred(self.whole(syntax)),
             syn::Expr::Path(path) => {
                 let mut generics = self.generics.iter();
                 if let Some(generic) = generics.find(|g| path.path.is_ident(&g.name)) {

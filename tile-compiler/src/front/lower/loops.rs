@@ -203,7 +203,7 @@ impl Lowerer<'_, '_> {
     /// Gives a slot the values that it has at the top of a loop's body.
     fn start_carrying(&mut self, slot: Slot) -> Vec<Value> {
         let mut tops = Vec::new();
-        let top = self.slots[slot].clone().map(&mut |initial| {
+        let top = self.slots[slot].clone().map_numbers(&mut |initial| {
             let top = self.fresh(self.ty(initial));
             tops.push(top);
             Scalar::Dynamic(top)

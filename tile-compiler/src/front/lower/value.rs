@@ -153,11 +153,24 @@ impl Val {
         }
     }
 
-    /// Combines two values of one shape, leaf by leaf. An unset value has any shape.
+    /// As [`Val::map`], leaving references to point where they do.
+    pub fn map_numbers(&self, change: &mut dyn FnMut(Scalar) -> Scalar) -> Val {
+        match self {
+            _ if self.is_reference() => self.clone(),
+            Val::Compound(tag, parts) => {
+                Val::new(tag.clone(), parts.iter().map(|p| p.map_numbers(change)))
+            }
+            _ => self.map(change),
+        }
+    }
+
+    /// Combines two values of one shape, leaf by leaf. An unset value has any shape, and where a
+    /// reference points is part of its shape.
     pub fn zip(&self, other: &Val, combine: &mut dyn FnMut(Pair) -> Scalar) -> Option<Val> {
         Some(match (self, other) {
             (first, Val::Unset) => first.map(&mut |scalar| combine(Pair::First(scalar))),
             (Val::Unset, second) => second.map(&mut |scalar| combine(Pair::Second(scalar))),
+            _ if self.is_reference() => (self == other).then(|| self.clone())?,
             (&Val::Scalar(first), &Val::Scalar(second)) => {
                 combine(Pair::Both(first, second)).into()
             }

@@ -8,10 +8,12 @@ macro_rules! snapshot {
     }};
 }
 
+mod constants;
 mod diagnostics;
 mod limits;
 mod loading;
 mod lowering;
+mod mutants;
 
 use tile_compiler::Error;
 use tile_compiler::front::lower_source;
