@@ -17,7 +17,7 @@ const FAILURES: &str = "random-failures";
 pub struct Outcome<'c> {
     pub case: &'c Case,
     pub target: &'c str,
-    /// The variants that ran, or else `KIND: DETAIL`.
+    /// The variants and fast paths that ran, or else `KIND: DETAIL`.
     pub verdict: std::result::Result<String, String>,
 }
 
@@ -86,20 +86,30 @@ fn in_own_process(
     }
 }
 
-/// How many kernels each target ran rightly, found too large, and failed.
 #[derive(Default)]
-struct Tally(BTreeMap<String, [usize; 3]>);
+struct Tally {
+    /// How many kernels each target ran rightly, found too large, and failed.
+    targets: BTreeMap<String, [usize; 3]>,
+    /// How many right runs used each variant and fast path.
+    paths: BTreeMap<String, usize>,
+}
 
 impl Tally {
     fn add(&mut self, outcome: &Outcome) {
         let column = match &outcome.verdict {
-            Ok(variants) => usize::from(variants == execute::TOO_LARGE),
+            Ok(paths) if paths == execute::TOO_LARGE => 1,
+            Ok(paths) => {
+                paths
+                    .split(' ')
+                    .for_each(|path| *self.paths.entry(path.to_owned()).or_default() += 1);
+                0
+            }
             Err(failure) => {
                 println!("{} on {}: {failure}", outcome.case.name, outcome.target);
                 2
             }
         };
-        self.0.entry(outcome.target.to_owned()).or_default()[column] += 1;
+        self.targets.entry(outcome.target.to_owned()).or_default()[column] += 1;
     }
 
     /// Prints the table, and returns whether nothing failed.
@@ -111,10 +121,11 @@ impl Tally {
             execute::TOO_LARGE,
             "failed"
         );
-        for (target, [agreed, large, failed]) in &self.0 {
+        for (target, [agreed, large, failed]) in &self.targets {
             println!("{target:8} {agreed:7} {large:9} {failed:7}");
         }
-        self.0.values().all(|counts| counts[2] == 0)
+        println!("paths taken: {:?}", self.paths);
+        self.targets.values().all(|counts| counts[2] == 0)
     }
 }
 

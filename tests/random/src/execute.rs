@@ -19,10 +19,20 @@ pub const COMMAND: &str = "execute";
 /// What the process prints if the kernel is too large for the target, as it may be.
 pub const TOO_LARGE: &str = "too large";
 
+/// The fast paths whose use is counted, each with what marks it in LLVM IR.
+const FEATURES: [(&str, &str); 6] = [
+    ("mma.sync", "nvvm.mma."),
+    ("cp.async", "cp.async.c"),
+    ("wgmma", "wgmma.mma_async"),
+    ("TMA", "cp.async.bulk.tensor"),
+    ("MFMA", "amdgcn.mfma"),
+    ("WMMA", "amdgcn.wmma"),
+];
+
 /// Generous, since the machine may be busy. Most kernels take under a second.
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Prints why the kernel fails, as `KIND: DETAIL`, or else the variants that ran.
+/// Prints why the kernel fails, as `KIND: DETAIL`, or else the variants and fast paths that ran.
 pub fn main(case: &Case, library: &Path, symbol: &str, target: &str) -> Result<bool> {
     std::thread::spawn(|| {
         std::thread::sleep(PATIENCE);
@@ -109,7 +119,18 @@ fn check(case: &Case, reference: reference::Entry, target: &Target) -> Result<St
             }
         }
     }
-    Ok(loaded.into_keys().collect::<Vec<_>>().join(" "))
+    let ran = || {
+        variants
+            .iter()
+            .filter(|variant| loaded.contains_key(variant.name))
+    };
+    let features = FEATURES
+        .into_iter()
+        .filter(|(_, mark)| ran().any(|variant| variant.llvm.contains(mark)));
+    let names = ran()
+        .map(|variant| variant.name)
+        .chain(features.map(|(name, _)| name));
+    Ok(names.collect::<Vec<_>>().join(" "))
 }
 
 /// The variant that the runtime would take. Some strided launches take the last instead, which

@@ -1,9 +1,11 @@
 //! The body of a block, and its loops.
 
+use tile_compiler::ir::Type;
+
 use super::index::Counter;
 use super::parallel::Own;
 use super::places::{Count, Kind};
-use super::{Generator, SMALL};
+use super::{Generator, SMALL, SUM, WILD, list};
 
 /// No loop runs more often.
 const MOST_STEPS: usize = 24;
@@ -12,8 +14,8 @@ impl Generator {
     pub fn body(&mut self) {
         let shape = self.shape();
         match self.rng.u8(..10) {
-            0..=2 => self.repeat(true, Self::gemm),
-            3 => self.gemm(),
+            kind if kind < 2 || kind < 8 && self.is_tuned => self.repeat(true, Self::products),
+            2 => self.gemm(),
             _ => drop(self.loaded(None, &shape, SMALL, 50)),
         }
         for _ in 0..self.rng.u8(1..=4) {
@@ -25,6 +27,58 @@ impl Generator {
                 self.save(tile);
             }
         }
+    }
+
+    /// The body of a main loop: a product, and sometimes what attention does with one.
+    fn products(&mut self) {
+        self.gemm();
+        if self.chance(45) {
+            let steps: [fn(&mut Self); 3] = [Self::mask, Self::reduce, Self::gemm];
+            for step in steps {
+                if self.chance(70) {
+                    step(self);
+                }
+            }
+        }
+    }
+
+    /// Overwrites the part of a tile that lies past an edge or a diagonal.
+    fn mask(&mut self) {
+        let tile = self.some_tile();
+        let index: Vec<String> = tile.shape.iter().map(|_| self.name("i")).collect();
+        let steps = self
+            .scope
+            .counters
+            .iter()
+            .map(|counter| counter.name.clone());
+        let steps: Vec<String> = steps.chain(["b0".to_owned()]).collect();
+        let mut position = || {
+            let axis = self.rng.usize(..index.len());
+            format!(
+                "{} * {} + {}",
+                self.pick(&steps),
+                tile.shape[axis],
+                index[axis]
+            )
+        };
+        let (at, diagonal) = (position(), position());
+        let edge = self.any_dimension().unwrap_or("40".to_owned());
+        let hidden = match self.rng.u8(..4) {
+            0 => format!("{at} >= {edge}"),
+            1 => format!("{at} < {edge}"),
+            2 => format!("{at} > {diagonal}"),
+            _ => format!(
+                "{at} >= {edge} || ({} && {at} > {diagonal})",
+                self.scalar().cast(Type::Bool).text
+            ),
+        };
+        let (element, filler) = (tile.element(&index), self.literal(tile.ty).text);
+        let head = format!("for [{}] in parallel({:?})", list(&index), tile.shape);
+        self.nest(head, |this| {
+            this.line(format!(
+                "{element} = if {hidden} {{ {filler} }} else {{ {element} }};"
+            ))
+        });
     }
 
     fn statements(&mut self) {
@@ -70,13 +124,11 @@ impl Generator {
                 self.parallel(&output);
             }
             32..=34 => {
-                let (ty, bound) = (
-                    self.element_type(),
-                    self.pick(&[SMALL, super::SUM, super::WILD]),
-                );
+                let (ty, bound) = (self.element_type(), self.pick(&[SMALL, SUM, WILD]));
                 let fresh = self.declare(ty, &tile.shape, bound, 70);
                 self.parallel(&fresh);
             }
+            35 => self.mask(),
             _ => self.parallel(&tile),
         }
     }
@@ -115,7 +167,7 @@ impl Generator {
             is_parallel: false,
             is_step: whole_block,
         };
-        let is_while = self.chance(10);
+        let is_while = self.oddly(10);
         let turn = self.name("c");
         if is_while {
             self.line(format!("let mut {turn} = 0usize;"));
@@ -137,7 +189,7 @@ impl Generator {
         });
         // The body has now made the dimension that the steps run along, if it wanted one.
         let end = end.unwrap_or_else(|| self.count(Count::Steps));
-        let range = match self.rng.u8(..16) {
+        let range = match self.rng.u8(..if self.is_tuned { 48 } else { 16 }) {
             0 => format!("1..{end}"),
             1 => format!("(0..{end}).rev()"),
             2 => format!("(0..{end}).step_by(2)"),
@@ -146,7 +198,7 @@ impl Generator {
         };
         let text = match self.rng.u8(1..=4) {
             _ if is_while => format!("while {turn} < {end}"),
-            stages if whole_block && self.chance(75) => {
+            stages if whole_block && !self.oddly(25) => {
                 format!("for {name} in pipelined({range}, {stages})")
             }
             _ => format!("for {name} in {range}"),

@@ -61,6 +61,8 @@ struct Generator {
     sides: [usize; 3],
     most_elements: usize,
     grid_rank: usize,
+    /// Whether it keeps to round sizes and plain windows, as the kernels that reach fast paths do.
+    is_tuned: bool,
     names: usize,
 }
 
@@ -110,16 +112,26 @@ fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
 impl Generator {
     fn kernel(seed: u64) -> String {
         let mut rng = Rng::with_seed(seed);
-        let threads = rng
-            .choice([32, 64, 64, 96, 128, 128, 128, 128, 192, 256, 256, 100])
-            .unwrap_or(128);
-        let round = rng.u8(..10);
-        let sides = [(); 3].map(|()| match rng.u8(..8) < round + 1 {
-            true => [8, 16, 16, 16, 32, 32, 32, 48, 64, 64, 128][rng.usize(..11)],
-            false => [1, 2, 3, 4, 5, 7, 12, 17, 20, 24, 33, 40, 100][rng.usize(..13)],
+        let is_tuned = rng.u8(..4) == 0;
+        let (counts, roundness): (&[usize], u8) = match is_tuned {
+            true => (&[128, 128, 256], 8),
+            false => (
+                &[32, 64, 64, 96, 128, 128, 128, 192, 256, 100],
+                rng.u8(1..10),
+            ),
+        };
+        let threads = counts[rng.usize(..counts.len())];
+        let sides = [(); 3].map(|()| {
+            let lengths: &[usize] = match rng.u8(..8) < roundness {
+                _ if is_tuned => &[32, 64, 64, 64, 128],
+                true => &[8, 16, 16, 16, 32, 32, 32, 48, 64, 64, 96, 128],
+                false => &[1, 2, 3, 4, 5, 7, 12, 17, 20, 24, 33, 40, 100],
+            };
+            lengths[rng.usize(..lengths.len())]
         });
         let mut generator = Self {
             grid_rank: [1, 1, 2, 2, 2, 3][rng.usize(..6)],
+            is_tuned,
             rng,
             lines: Vec::new(),
             depth: 2,
@@ -209,6 +221,11 @@ impl Generator {
 
     fn chance(&mut self, percent: u8) -> bool {
         self.rng.u8(..100) < percent
+    }
+
+    /// As [`Generator::chance`], for what a tuned kernel seldom does.
+    fn oddly(&mut self, percent: u8) -> bool {
+        self.chance(if self.is_tuned { percent / 4 } else { percent })
     }
 
     fn pick<T: Clone>(&mut self, items: &[T]) -> T {

@@ -55,7 +55,7 @@ impl Generator {
         let source = self.maybe(30, &known).unwrap_or_else(|| {
             let bound = if tile.bound == WILD { WILD } else { SMALL };
             let other = self.element_type();
-            let converts = self.chance(20) && converted(bound, other, tile.ty) <= tile.bound;
+            let converts = self.oddly(20) && converted(bound, other, tile.ty) <= tile.bound;
             self.tensor(
                 Kind::Input,
                 if converts { other } else { tile.ty },
@@ -90,7 +90,7 @@ impl Generator {
     }
 
     fn pad(&mut self, ty: Type) -> String {
-        if self.chance(20) {
+        if self.oddly(20) {
             format!(".pad({})", self.literal(ty).text)
         } else {
             String::new()
@@ -230,7 +230,8 @@ impl Generator {
 
     pub fn gemm(&mut self) {
         use Type::*;
-        let (a, b, sum) = self.pick(&[
+        let usual = self.is_tuned && self.chance(60);
+        let all = [
             (F16, F16, F32),
             (F16, F16, F32),
             (F16, F16, F32),
@@ -249,7 +250,8 @@ impl Generator {
             (I8, F16, F32),
             (I16, I32, I32),
             (F16, F32, F64),
-        ]);
+        ];
+        let (a, b, sum) = self.pick(if usual { &all[..5] } else { &all });
         let known = self.tiles(|tile| tile.ty == sum && tile.bound == SUM && tile.shape.len() == 2);
         let acc = self.maybe(35, &known).unwrap_or_else(|| {
             let mut shape = [self.side(), self.side()];
@@ -275,7 +277,7 @@ impl Generator {
             self.tiles(|tile| tile.shape == shape && tile.bound > SMALL && tile.name != acc.name);
         let tile = if let Some(tile) = self.maybe(25, &known) {
             tile
-        } else if let Some(sums) = self.maybe(50, &sums) {
+        } else if let Some(sums) = self.maybe(70, &sums) {
             // One product feeds the next, as in attention.
             let tile = self.declare(ty, &shape, SMALL, 80);
             let index = [self.name("i"), self.name("i")];

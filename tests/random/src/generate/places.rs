@@ -172,7 +172,7 @@ impl Generator {
             match self.maybe(80, &free) {
                 Some(at) => (layout[at].1, layout[at].2) = (count, counter),
                 None => {
-                    let at = if self.chance(70) {
+                    let at = if !self.oddly(30) {
                         0
                     } else {
                         self.rng.usize(..=layout.len())
@@ -181,7 +181,7 @@ impl Generator {
                 }
             }
         }
-        if self.chance(8) {
+        if self.oddly(8) {
             self.rng.shuffle(&mut layout);
         }
 
@@ -225,7 +225,7 @@ impl Generator {
     /// Now and then, `start` moved a little: back for a halo, or, unless blocks must stay apart, by data.
     fn displaced(&mut self, start: String, kind: Kind) -> String {
         let by = self.pick(&[1, 2, 3, 4, 8, 16]);
-        match self.rng.u8(..50) {
+        match self.rng.u8(..if self.is_tuned { 200 } else { 50 }) {
             0 | 1 => format!("usize::wrapping_sub({start}, {by})"),
             2 | 3 => format!("{start} + {by}"),
             4..=6 if kind != Kind::Output => {
@@ -284,7 +284,7 @@ impl Generator {
         let most = [4, 3, 2][self.grid_rank - 1];
         let blocks = [(); 3].map(|()| self.rng.usize(1..=most));
         let steps = self.pick(&[0, 1, 2, 3, 3, 4, 5, 5, 6]);
-        let grain = self.pick(&[1, 1, 8, 16]);
+        let grain = self.pick(&[1, 4, 8, 16, 16]);
         let size = |Dimension { name, side, count }| {
             let full = side
                 * match count {

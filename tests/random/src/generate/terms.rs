@@ -137,7 +137,7 @@ impl Generator {
         Some(Term::new(place.element(&index), place.ty, place.bound))
     }
 
-    fn scalar(&mut self) -> Term {
+    pub fn scalar(&mut self) -> Term {
         self.maybe(60, &self.scalars.clone()).unwrap_or_else(|| {
             let (name, ty) = (self.name("s"), self.element_type());
             self.params.push(format!("{name}: {ty}"));
