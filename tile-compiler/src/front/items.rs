@@ -144,7 +144,7 @@ impl Collector<'_, '_> {
             return self.macro_call(tokens, prefix);
         };
         let name = match (keyword.as_str(), after) {
-            ("use", [tree @ .., _]) => return self.import(tree, Vec::new(), prefix),
+            ("use", [tree @ .., _]) => return self.import(tree, Vec::new(), prefix, 0),
             (_, [TokenTree::Ident(word), TokenTree::Ident(name), ..]) if word == "mut" => {
                 return self.define(prefix, name, Value, Def::Foreign("a mutable static"));
             }
@@ -239,7 +239,7 @@ impl Collector<'_, '_> {
         }
     }
 
-    fn import(&mut self, tree: &[TokenTree], mut path: Vec<String>, prefix: &Prefix) {
+    fn import(&mut self, tree: &[TokenTree], mut path: Vec<String>, prefix: &Prefix, depth: usize) {
         if path.is_empty() && tree.first().is_some_and(|first| is_punct(first, ':')) {
             path.push(String::new());
         }
@@ -252,12 +252,9 @@ impl Collector<'_, '_> {
                 }
                 TokenTree::Ident(word) if word == "self" && !path.is_empty() => {}
                 TokenTree::Ident(word) => path.push(name_of(word)),
-                TokenTree::Group(group) if path.len() < limits::NESTING => {
-                    let trees = split(group.stream());
-                    // Braces with no path before them add no segment, so nothing else bounds them.
-                    let flat = |tree: &&Vec<TokenTree>| !matches!(tree[0], TokenTree::Group(_));
-                    for tree in trees.iter().filter(flat) {
-                        self.import(tree, path.clone(), prefix);
+                TokenTree::Group(group) if depth < limits::NESTING => {
+                    for tree in split(group.stream()) {
+                        self.import(&tree, path.clone(), prefix, depth + 1);
                     }
                     return;
                 }

@@ -4,6 +4,7 @@
 //! types as rustc does and leaves a typed tree, and `lower` runs that tree on symbols: it folds
 //! constants, inlines helpers, and writes what is left as IR.
 
+mod attributes;
 mod builtins;
 mod cfg;
 mod check;

@@ -340,19 +340,6 @@ impl<'a> Names<'a> {
         );
         found.is_some()
     }
-
-    /// The arguments of the attribute `#[kernel]` or `#[device]`, if the item has it.
-    pub fn marker(&self, item: ItemId, name: &str) -> Option<&Snippet> {
-        let item = self.item(item);
-        let mut attributes = item.attributes.iter();
-        let (_, arguments) = attributes.find(|(path, _)| {
-            match self.resolve(item.scope, path, Namespace::Macro) {
-                Some((Def::Extern(path), _)) => path.strip_prefix("lang::") == Some(name),
-                _ => path.last().is_some_and(|last| last == name),
-            }
-        })?;
-        Some(arguments)
-    }
 }
 
 struct Search<'s> {

@@ -39,6 +39,7 @@ pub fn kernel(
     types: &[DType],
     config: &Config,
 ) -> Result<CheckedKernel> {
+    session.names.require_as_written(item)?;
     let syntax = session.syntax(item)?;
     let function = function_of(&syntax, session.names.item(item).spot)?;
     let mut checker = Checker::of_item(session, item);

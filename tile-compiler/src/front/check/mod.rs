@@ -277,6 +277,7 @@ impl Session<'_> {
         if let Some(body) = self.helpers.get(&key) {
             return Ok(body.clone());
         }
+        self.names.require_as_written(item)?;
         let mut checker = Checker::of_item(self, item);
         checker.bind_generics(&function.sig.generics, &arguments)?;
         let mut params = Vec::new();

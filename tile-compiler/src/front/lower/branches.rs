@@ -1,4 +1,4 @@
-//! Branches and jumps.
+//! Branches, and the merging of what their arms assign.
 //!
 //! The IR has no early exits. A jump sets its target's flag instead. Where some paths have jumped
 //! and others have not, the rest of the *region* (an arm, a loop's body, or whatever the jump
@@ -7,20 +7,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::value::{FALSE, Pair, Scalar, Slot, TRUE, Tag, Val};
-use super::{Flow, Lowerer, Phase, Stop};
+use super::{Flow, Lowerer, Stop};
 use crate::front::source::{Fault, Spot};
-use crate::front::tree::{Expr, Label, RETURN};
+use crate::front::tree::Expr;
 use crate::ir::{self, BinaryOp, Block, Id, Op, Stmt, UnaryOp};
 
 /// An arm this short, with no memory access, is computed whether it is taken or not.
 const SPECULATED: usize = 16;
-
-/// Something that a jump can leave.
-pub struct Target {
-    label: Label,
-    pub flag: Slot,
-    result: Slot,
-}
 
 /// When a block runs, given that the one around it does.
 #[derive(Clone)]
@@ -67,6 +60,14 @@ impl Lowerer<'_, '_> {
         let old = std::mem::replace(&mut self.slots[slot], value);
         if let Some(frame) = self.frames.last_mut().filter(|frame| slot < frame.floor) {
             frame.undo.entry(slot).or_insert(old);
+        }
+    }
+
+    /// Ends the slots from `floor` on.
+    pub(super) fn release(&mut self, floor: Slot) {
+        self.slots.truncate(floor);
+        if let Some(frame) = self.frames.last_mut() {
+            frame.undo.split_off(&floor);
         }
     }
 
@@ -140,17 +141,11 @@ impl Lowerer<'_, '_> {
             let live = self.not(jumped);
             value = self.join(live, rest, Arm::default(), spot)?;
         }
-        let dangles =
-            |part: &Val| matches!(part.tag(), Some(Tag::Variable(slot)) if *slot >= floor);
-        if value.as_ref().is_some_and(|value| value.any(dangles)) {
-            let fault = spot.unsupported("this gives a `&mut` to a temporary value");
-            return Err(fault.remedy("keep the value in a variable outside").into());
+        if let Some(value) = &value {
+            require_outlives(value, floor, spot)?;
         }
         self.region = outer;
-        self.slots.truncate(floor);
-        if let Some(frame) = self.frames.last_mut() {
-            frame.undo.split_off(&floor);
-        }
+        self.release(floor);
         Ok(value)
     }
 
@@ -311,72 +306,6 @@ impl Lowerer<'_, '_> {
         };
         merge.values(self, a, b, spot)
     }
-
-    pub(super) fn open_target(&mut self, label: Label) -> (Slot, Slot) {
-        let (flag, result) = (self.allocate(FALSE.into()), self.allocate(Val::Unset));
-        self.function.targets.push(Target {
-            label,
-            flag,
-            result,
-        });
-        (flag, result)
-    }
-
-    /// Lowers something that a jump to `label` leaves.
-    pub(super) fn with_target(
-        &mut self,
-        label: Label,
-        spot: Spot,
-        lower: impl FnOnce(&mut Self) -> Flow<Val>,
-    ) -> Flow<Val> {
-        let (flag, result) = self.open_target(label);
-        let finished = self.region(spot, lower)?;
-        self.function.targets.pop();
-        let (taken, result) = (self.flag(flag), self.slots[result].clone());
-        let value = match finished {
-            _ if taken == FALSE => finished,
-            None => Some(result),
-            Some(finished) => Some(self.select_value(taken, &result, &finished, spot)?),
-        };
-        self.slots.truncate(flag);
-        if let Some(frame) = self.frames.last_mut() {
-            frame.undo.split_off(&flag);
-        }
-        self.resume(value)
-    }
-
-    pub(super) fn jump(&mut self, label: Label, value: &Expr, spot: Spot) -> Flow<Val> {
-        let value = self.eval(value)?;
-        let mut targets = self.function.targets.iter().rev();
-        let target =
-            targets.find(|target| target.label == label && target.flag >= self.independent);
-        let Some(&Target { flag, result, .. }) = target else {
-            return Err(self.escape(label, spot).into());
-        };
-        if value.any(|part| matches!(part.tag(), Some(Tag::Variable(slot)) if *slot > result)) {
-            let fault = spot.unsupported("this gives a `&mut` to a temporary value");
-            return Err(fault.remedy("keep the value in a variable outside").into());
-        }
-        self.set(flag, TRUE.into());
-        self.set(result, value);
-        Err(Stop::Diverged)
-    }
-
-    fn escape(&self, label: Label, spot: Spot) -> Fault {
-        let jump = if label == RETURN {
-            "`return`"
-        } else {
-            "this jump"
-        };
-        let (others, one) = match self.phase {
-            Phase::Parallel => ("iterations of `parallel`", "iteration"),
-            _ => ("blocks of the grid", "block"),
-        };
-        spot.unsupported(format!(
-            "{jump} would skip the remaining {others}, which run in no order"
-        ))
-        .remedy(format!("use `continue` to end just this {one}"))
-    }
 }
 
 /// The results of an `If`, as they are found.
@@ -410,6 +339,15 @@ impl Merge {
         self.pairs.push((result, a, b));
         Scalar::Dynamic(result)
     }
+}
+
+/// Refuses a value that refers to a slot from `floor` on, which is about to end.
+pub(super) fn require_outlives(value: &Val, floor: Slot, spot: Spot) -> Result<(), Fault> {
+    if value.any(|part| matches!(part.tag(), Some(Tag::Variable(slot)) if *slot >= floor)) {
+        let fault = spot.unsupported("this gives a `&mut` to a temporary value");
+        return Err(fault.remedy("keep the value in a variable outside"));
+    }
+    Ok(())
 }
 
 pub(super) fn run_time_choice(spot: Spot) -> Fault {

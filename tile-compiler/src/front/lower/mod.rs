@@ -10,6 +10,7 @@ mod floats;
 mod host;
 mod integers;
 mod iterators;
+mod jumps;
 mod kernel;
 mod loops;
 mod memory;
@@ -35,7 +36,8 @@ use super::source::{Fault, Result, Spot};
 use super::tree::{Body, Expr, Node, RETURN};
 use super::types::Ty;
 use crate::ir::{self, DType, Kernel, Memory, Site, Stmt};
-use branches::{Frame, Target};
+use branches::Frame;
+use jumps::Target;
 use value::{FALSE, Scalar, Slot, Tag};
 
 /// Why an expression has no value.

@@ -165,6 +165,7 @@ fn declarations() {
         #[kernel] fn k(s: &f32) {}
         #[kernel] fn k(s: [f32; 2]) {}
         #[kernel] fn k(s: _) {}
+        #[inline] #[fast::math] #[kernel] fn k() {}
         #[kernel] fn k(#[shape(a, b, c, d, e, f, g, h, i)] x: &Tensor<f32>) {}
         #[kernel] fn k() -> f32 { 1.0 }
         #[kernel] fn k() { let v = 1; }

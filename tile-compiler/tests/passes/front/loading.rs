@@ -123,7 +123,7 @@ fn a_file_means_the_same_however_it_is_saved() {
 #[test]
 fn imports_follow_renames_globs_and_privacy() {
     let root = "extern crate tiles as t;
-        mod prelude { pub use t::lang::{self, *}; pub use crate::sizes::{ROWS as R, deep::*}; }
+        mod prelude { pub use t::lang::{self, *}; pub use crate::sizes::{{ROWS as R}, deep::*}; }
         mod sizes { pub const ROWS: usize = 3; pub mod deep { pub const C: usize = super::ROWS + 1; pub use crate::prelude::*; } }
         mod private { fn grid() {} const R: usize = 9; pub(in crate::private) const C: usize = 9; pub type Half = ::half::f16; }
         mod k {

@@ -1,0 +1,44 @@
+//! The attributes of functions.
+
+use super::names::{Def, ItemId, Names, Namespace, ScopeId, listed};
+use super::source::{Result, Snippet};
+
+/// The attributes of rustc and its tools, which leave a function's body as it is.
+const INERT: &str = "allow warn deny forbid expect doc inline cold must_use deprecated track_caller \
+    target_feature no_mangle unsafe coverage rustfmt clippy rust_analyzer diagnostic";
+
+impl Names<'_> {
+    /// The arguments of the attribute `#[kernel]` or `#[device]`, if the item has it.
+    pub fn marker(&self, item: ItemId, name: &str) -> Option<&Snippet> {
+        let item = self.item(item);
+        let mut attributes = item.attributes.iter();
+        let (_, arguments) = attributes.find(|(path, _)| self.is_ours(item.scope, path, name))?;
+        Some(arguments)
+    }
+
+    fn is_ours(&self, scope: ScopeId, path: &[String], name: &str) -> bool {
+        match self.resolve(scope, path, Namespace::Macro) {
+            Some((Def::Extern(path), _)) => path.strip_prefix("lang::") == Some(name),
+            _ => path.last().is_some_and(|last| last == name),
+        }
+    }
+
+    /// Refuses a function that another crate's macro may rewrite before rustc sees it.
+    pub fn require_as_written(&self, item: ItemId) -> Result<()> {
+        let item = self.item(item);
+        for (path, _) in &item.attributes {
+            let is_ours = |name| self.is_ours(item.scope, path, name);
+            let is_inert = path.first().is_none_or(|first| listed(INERT, first));
+            if !is_inert && !is_ours("kernel") && !is_ours("device") {
+                let (name, path) = (&item.name, path.join("::"));
+                let message =
+                    format!("`#[{path}]` may change `{name}`, which is compiled as written");
+                return Err(item
+                    .spot
+                    .unsupported(message)
+                    .remedy("remove the attribute"));
+            }
+        }
+        Ok(())
+    }
+}
