@@ -17,6 +17,8 @@ pub struct Kernel {
     pub params: Vec<Param>,
     /// Each `T = [..]` of `types(..)`.
     pub types: Vec<(Type, Vec<Type>)>,
+    /// The entries of each `bench(..)`.
+    pub benches: Vec<Vec<(Ident, Expr)>>,
 }
 
 pub struct Param {
@@ -44,6 +46,7 @@ impl Kernel {
                 signature,
                 body: input.parse()?,
                 types: types(arguments).unwrap_or_default(),
+                benches: lists(arguments, "bench").into_iter().map(bench).collect(),
             })
         };
         function.parse2(item)
@@ -109,17 +112,31 @@ fn types(arguments: &TokenStream) -> syn::Result<Vec<(Type, Vec<Type>)>> {
         let rows = Punctuated::<Type, Token![,]>::parse_terminated(&list)?;
         Ok((names, rows.into_iter().collect()))
     };
-    let tokens: Vec<TokenTree> = arguments.clone().into_iter().collect();
     let mut types = Vec::new();
-    for pair in tokens.windows(2) {
-        if let [TokenTree::Ident(name), TokenTree::Group(group)] = pair
-            && name == "types"
-        {
-            let list = |input: ParseStream| input.parse_terminated(choice, Token![,]);
-            types.extend(list.parse2(group.stream())?);
-        }
+    for tokens in lists(arguments, "types") {
+        let list = |input: ParseStream| input.parse_terminated(choice, Token![,]);
+        types.extend(list.parse2(tokens)?);
     }
     Ok(types)
+}
+
+fn bench(tokens: TokenStream) -> Vec<(Ident, Expr)> {
+    let entry = |input: ParseStream| {
+        let (name, _): (Ident, Token![=]) = (input.parse()?, input.parse()?);
+        Ok((name, input.parse()?))
+    };
+    let list = |input: ParseStream| input.parse_terminated(entry, Token![,]);
+    list.parse2(tokens).into_iter().flatten().collect()
+}
+
+/// What is between the brackets of each argument called `wanted`.
+fn lists(arguments: &TokenStream, wanted: &str) -> Vec<TokenStream> {
+    let tokens: Vec<TokenTree> = arguments.clone().into_iter().collect();
+    let inside = |pair: &[TokenTree]| match pair {
+        [TokenTree::Ident(name), TokenTree::Group(group)] if name == wanted => Some(group.stream()),
+        _ => None,
+    };
+    tokens.windows(2).filter_map(inside).collect()
 }
 
 /// Tokens as one line of documentation.

@@ -6,6 +6,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Attribute, GenericArgument, GenericParam, Generics, Ident, Meta, PathArguments, Type};
 
+use crate::config::{Launcher, config_type};
 use crate::index::Built;
 use crate::signature::{Kernel, Param, lone_name, spelled};
 
@@ -36,7 +37,7 @@ pub fn wrapper(
 
     let built = builds.iter().find_map(|(_, built)| built.as_ref());
     let bindings = built.map_or_else(|| kernel.likely_bindings(), |built| built.bindings.clone());
-    let reference = reference(kernel, bindings);
+    let reference = reference(kernel, bindings.clone());
     let descriptors = builds.iter().map(|(condition, built)| {
         let value = built.as_ref().map_or_else(absent, generated);
         quote!(#condition { #value })
@@ -48,6 +49,15 @@ pub fn wrapper(
         name.unraw()
     );
     let args = Ident::new("args", Span::mixed_site());
+    let launcher = Launcher {
+        runtime: &runtime,
+        descriptor: &descriptor,
+        generics: &generics,
+        inputs: &inputs,
+        arguments: &arguments,
+    };
+    let config = config_type(kernel, &launcher);
+    let oracle = crate::bench::oracle(kernel, &bindings, &runtime, &descriptor);
     quote! {
         #(#attributes)*
         #(#[doc = #docs])*
@@ -70,6 +80,9 @@ pub fn wrapper(
         #visibility fn #info() -> ::#runtime::KernelInfo {
             ::#runtime::__private::info(#descriptor())
         }
+
+        #config
+        #oracle
 
         #(#lints)*
         fn #descriptor() -> &'static ::#runtime::__private::Kernel {

@@ -20,6 +20,7 @@
 //!         tile::Param { name: "c", shape: Some(&["m", "n"]), mutable: true },
 //!     ],
 //!     type_params: &["T"],
+//!     requirements: &[],
 //!     manifest: &BLOB,
 //!     instances: &[tile::Instance {
 //!         types: &[<f16 as Element>::DTYPE],
@@ -91,8 +92,19 @@ pub struct Kernel {
     pub type_params: &'static [&'static str],
     /// One for each combination in `types(..)`.
     pub instances: &'static [Instance],
+    /// The conditions of its `require(..)`.
+    pub requirements: &'static [Requirement],
     /// What an audit reads from the binary. The runtime only keeps the linker from dropping it.
     pub manifest: &'static [u8],
+}
+
+/// A condition on a kernel's config.
+#[derive(Debug)]
+pub struct Requirement {
+    /// The condition as written.
+    pub text: &'static str,
+    /// Its value for the numbers of [`Config::values`]. It fails if that is 0, or if there is none.
+    pub value: fn(&[i128]) -> Option<i128>,
 }
 
 /// A parameter of a kernel.
@@ -133,7 +145,7 @@ pub struct Gap {
 pub struct Config {
     /// Each const generic (a `bool` as 0 or 1), then `threads`.
     pub values: &'static [(&'static str, i128)],
-    /// The shapes it is meant for. The last config of each architecture has no conditions.
+    /// The shapes it is meant for, unless a caller chooses it. One config may have several entries.
     pub when: &'static [Condition],
     /// Checks shapes and asserts, and gives the grid, with 1 for unused axes. It gets the slots of
     /// the parameters, whose ranks are already checked, and must not panic.

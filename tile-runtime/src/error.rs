@@ -50,6 +50,13 @@ pub enum Error {
         asked: String,
         compiled: Vec<String>,
     },
+    /// A config does not meet the kernel's `require(..)`, or was not built for the device.
+    #[non_exhaustive]
+    Config {
+        kernel: &'static str,
+        config: String,
+        problem: String,
+    },
     /// One of the kernel's `assert!`s on shapes and scalars failed.
     #[non_exhaustive]
     Assert {
@@ -144,6 +151,9 @@ impl fmt::Display for Error {
                  `#[kernel(types(..))]`",
                 compiled.join(" and ")
             ),
+            Self::Config { kernel, config, problem } => {
+                write!(f, "kernel `{kernel}`: the config {config} {problem}")
+            }
             Self::Assert { kernel, location, message } => {
                 write!(f, "kernel `{kernel}`: the assertion at {location} failed: {message}")
             }

@@ -1,9 +1,10 @@
 //! What a program can learn about its own kernels.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use crate::DType;
-use crate::descriptor::{Code, Kernel, Param};
+use crate::descriptor::{Code, Instance, Kernel, Param};
 
 /// A kernel's signature and embedded code. For a kernel `matmul`, `matmul_info()` returns it.
 #[derive(Clone, Copy)]
@@ -35,6 +36,18 @@ pub struct ImageInfo {
     pub format: ImageFormat,
     /// Its size.
     pub bytes: usize,
+}
+
+/// One config that a kernel was built with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ConfigInfo {
+    /// The kernel's type parameters and their values.
+    pub types: Vec<(&'static str, DType)>,
+    /// Its const generics and `threads`, and their values.
+    pub values: &'static [(&'static str, i128)],
+    /// The architectures and instruction sets that it has code for, and perhaps `reference`.
+    pub archs: Vec<&'static str>,
 }
 
 /// The kinds of embedded code.
@@ -74,18 +87,45 @@ impl KernelInfo {
         Vec::from_iter(lines).join("\n")
     }
 
+    fn types(&self, instance: &Instance) -> Vec<(&'static str, DType)> {
+        let names = self.0.type_params.iter().copied();
+        names.zip(instance.types.iter().copied()).collect()
+    }
+
+    /// Each config that it was built with, for each choice of types.
+    pub fn configs(&self) -> Vec<ConfigInfo> {
+        let mut found = Vec::new();
+        for instance in self.0.instances {
+            let mut archs = BTreeMap::<_, BTreeSet<_>>::new();
+            for config in instance.configs {
+                let built = config.images.iter().map(|image| image.arch);
+                let all = built.chain(config.reference.map(|_| "reference"));
+                archs.entry(config.values).or_default().extend(all);
+            }
+            found.extend(archs.into_iter().map(|(values, archs)| ConfigInfo {
+                types: self.types(instance),
+                values,
+                archs: archs.into_iter().collect(),
+            }));
+        }
+        found
+    }
+
     /// All the code that the program carries for it.
     pub fn images(&self) -> Vec<ImageInfo> {
         let mut found = Vec::new();
         for instance in self.0.instances {
-            let names = self.0.type_params.iter().copied();
-            let types: Vec<_> = names.zip(instance.types.iter().copied()).collect();
+            let mut seen = BTreeSet::new();
             for config in instance.configs {
-                for image in config.images {
+                for image in config
+                    .images
+                    .iter()
+                    .filter(|it| seen.insert((config.values, it.arch)))
+                {
                     for variant in image.variants {
                         let parts = parts(image.arch, &variant.code);
                         found.extend(parts.into_iter().map(|(format, bytes)| ImageInfo {
-                            types: types.clone(),
+                            types: self.types(instance),
                             config: config.values,
                             arch: image.arch,
                             variant: variant.name,

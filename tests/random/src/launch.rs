@@ -196,6 +196,7 @@ impl Loaded {
             type_params: &[],
             instances,
             manifest: &[],
+            requirements: &[],
         }])[0]
     }
 }

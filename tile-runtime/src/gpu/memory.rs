@@ -92,7 +92,7 @@ impl GpuMemory {
         Ok(())
     }
 
-    /// Zeroes all of an allocation that no tensor uses yet.
+    /// Zeroes all of an allocation, whose tensor the caller holds mutably.
     pub fn zero(&self) -> Result<(), Error> {
         let Owner::Runtime { address, bytes } = self.owner else {
             return Ok(());

@@ -32,6 +32,15 @@ impl<'a> Arg<'a> {
         Self(Value::Scalar(T::DTYPE, value.into_slot()))
     }
 
+    #[cfg(feature = "oracle")]
+    pub(crate) fn erased_tensor(tensor: &'a mut RawTensor, is_output: bool) -> Self {
+        Self(if is_output {
+            Value::Output(tensor)
+        } else {
+            Value::Input(tensor)
+        })
+    }
+
     #[inline]
     pub(crate) fn tensor(&self) -> Option<&RawTensor> {
         match &self.0 {

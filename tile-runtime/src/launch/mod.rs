@@ -30,6 +30,20 @@ pub unsafe fn launch(
     types: &[DType],
     args: &mut [Arg<'_>],
 ) -> Result<(), Error> {
+    // SAFETY: the caller's promise.
+    unsafe { launch_config(kernel, types, &[], args) }
+}
+
+/// As [`launch`], with the config that has these values, or with the best if there are none.
+///
+/// # Safety
+/// As for [`launch`].
+pub unsafe fn launch_config(
+    kernel: &'static Kernel,
+    types: &[DType],
+    chosen: &[i128],
+    args: &mut [Arg<'_>],
+) -> Result<(), Error> {
     std::hint::black_box(kernel.manifest);
     let instance = kernel.instances.iter().find(|found| found.types == types);
     let instance = instance.ok_or_else(|| refusal::types(kernel, types))?;
@@ -60,6 +74,7 @@ pub unsafe fn launch(
         device,
         args,
         param_slots,
+        chosen,
     };
     match device.backend() {
         Backend::Reference => {
@@ -105,6 +120,8 @@ struct Call<'a> {
     device: &'a Device,
     args: &'a [Arg<'a>],
     param_slots: usize,
+    /// The values of the config that the caller asked for, if any.
+    chosen: &'a [i128],
 }
 
 /// A launch that is ready to run, with its code chosen.
@@ -136,9 +153,12 @@ impl<'a, C> Job<'a, C> {
 impl Call<'_> {
     /// The configs that are meant for these arguments, in order of preference.
     #[inline]
-    fn configs<'s>(&self, slots: &'s [u64]) -> impl Iterator<Item = &'static Config> + use<'s> {
+    fn configs(&self, slots: &[u64]) -> impl Iterator<Item = &'static Config> {
         let configs = self.instance.configs.iter();
-        configs.filter(|config| Condition::all_hold(config.when, slots))
+        configs.filter(move |config| match self.chosen {
+            [] => Condition::all_hold(config.when, slots),
+            chosen => config.values.iter().map(|(_, value)| value).eq(chosen),
+        })
     }
 
     /// Checks shapes and asserts.
@@ -274,6 +294,14 @@ impl Call<'_> {
     }
 
     fn no_image(&self, reasons: Vec<String>) -> Error {
+        if !self.chosen.is_empty() && reasons.is_empty() {
+            return crate::config::not_embedded(
+                self.kernel,
+                self.instance.types,
+                self.device,
+                self.chosen,
+            );
+        }
         refusal::no_image(self.kernel, self.instance, self.device, reasons)
     }
 }

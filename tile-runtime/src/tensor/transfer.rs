@@ -103,6 +103,19 @@ impl<T: Element> Tensor<T> {
         Ok(elements)
     }
 
+    /// Sets every element to zero. On a GPU this is queued like a launch.
+    pub fn clear(&mut self) -> Result<(), Error> {
+        match &self.raw.memory {
+            Memory::Gpu(memory) => memory.zero(),
+            _ => {
+                let (start, bytes) = self.raw.span();
+                // SAFETY: only a view has strides, and none gives `&mut Tensor`, so the span is all ours.
+                unsafe { start.write_bytes(0, bytes) };
+                Ok(())
+            }
+        }
+    }
+
     /// Overwrites the elements, in row-major order. On a GPU they must be contiguous.
     pub fn copy_from_slice(&mut self, data: &[T]) -> Result<(), Error> {
         expect_len(&self.raw.layout, data.len())?;

@@ -110,6 +110,7 @@ static MARK: Kernel = Kernel {
     ],
     type_params: &["T"],
     manifest: &[],
+    requirements: &[],
     instances: &[
         Instance {
             types: &[DType::U8],

@@ -1,0 +1,239 @@
+//! The right answers for `cargo tile bench` and `cargo tile tune`.
+//!
+//! Only rustc can run a kernel's own function, so with the `oracle` feature each kernel gets a test
+//! that does. `TILE_ORACLE` names a folder with a file `request`, of these lines:
+//!
+//! ```text
+//! tile-oracle 1
+//! instance POSITION       among the kernel's types
+//! case POSITION           among its `bench(..)`
+//! size NAME VALUE         for each name in its shapes
+//! tensor LENGTH..         or `scalar BITS`, for each parameter
+//! ```
+//!
+//! For parameter number N, the test leaves a tensor's bytes before the launch in `N.before`, and an
+//! output's bytes after it in `N.after`. If it cannot, it says why in `error`.
+
+use crate::Element;
+
+/// Takes the elements that a `bench(..)` gives its tensors.
+pub struct Inputs<'a> {
+    case: usize,
+    sizes: &'a [(&'a str, usize)],
+    /// Each is the parameter's name, and the bits of each element as its type has them.
+    given: Vec<(&'static str, Elements)>,
+}
+
+type Elements = Box<dyn Fn(usize, crate::DType) -> u64>;
+
+impl Inputs<'_> {
+    /// The position of the `bench(..)` that is wanted.
+    pub fn case(&self) -> usize {
+        self.case
+    }
+
+    /// The value of a name in the kernel's shapes.
+    pub fn size(&self, name: &str) -> usize {
+        let found = self.sizes.iter().find(|(known, _)| *known == name);
+        found.map_or(0, |&(_, size)| size)
+    }
+
+    /// Gives a tensor's elements by their row-major position. They convert as in `copy`.
+    pub fn set<T: Element>(
+        &mut self,
+        tensor: &'static str,
+        element: impl Fn(usize) -> T + 'static,
+    ) {
+        let bits = move |at, dtype| for_dtype!(dtype, U => crate::element::Scalar::into_slot(crate::element::convert::<T, U>(element(at))));
+        self.given.push((tensor, Box::new(bits)));
+    }
+}
+
+/// Evaluates an expression with a type that is known only as a value.
+macro_rules! for_dtype {
+    ($dtype:expr, $alias:ident => $body:expr) => {
+        for_dtype!($dtype, $alias => $body; Bool bool I8 i8 I16 i16 I32 i32 I64 i64 U8 u8 U16 u16 U32 u32
+            U64 u64 Isize isize Usize usize F16 f16 BF16 bf16 F32 f32 F64 f64 F8E4M3 f8e4m3 F8E5M2 f8e5m2
+            E8M0 e8m0 F4x2 f4x2 I4x2 i4x2 I2x4 i2x4)
+    };
+    ($dtype:expr, $alias:ident => $body:expr; $($variant:ident $ty:ident)*) => {{
+        use crate::{bf16, e8m0, f4x2, f8e4m3, f8e5m2, f16, i2x4, i4x2};
+        match $dtype {
+            $(crate::DType::$variant => {
+                type $alias = $ty;
+                $body
+            })*
+        }
+    }};
+}
+use for_dtype;
+
+/// The value of an element with these bits, or the bits themselves if it is packed.
+pub fn element_value(dtype: crate::DType, bits: u64) -> f64 {
+    use crate::DType::{F4x2, I2x4, I4x2};
+    use crate::element::Scalar;
+    match dtype {
+        F4x2 | I4x2 | I2x4 => bits as f64,
+        _ => for_dtype!(dtype, T => T::of_slot(bits).pass_to()),
+    }
+}
+
+/// Declares a kernel's test.
+#[cfg(feature = "oracle")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __oracle {
+    ($test:ident, $kernel:ident, $inputs:ident) => {
+        #[test]
+        #[allow(non_snake_case, unnameable_test_items)]
+        fn $test() {
+            // SAFETY: the descriptor is a generated one.
+            unsafe { $crate::__private::answer($kernel(), $inputs) }
+        }
+    };
+}
+
+/// Declares nothing, as the `oracle` feature is off.
+#[cfg(not(feature = "oracle"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __oracle {
+    ($($unused:tt)*) => {};
+}
+
+#[cfg(feature = "oracle")]
+pub use serve::answer;
+
+#[cfg(feature = "oracle")]
+mod serve {
+    use std::error::Error;
+    use std::path::Path;
+    use std::{fs, slice};
+
+    use super::Inputs;
+    use crate::descriptor::Kernel;
+    use crate::element::Scalar;
+    use crate::launch::{Arg, launch};
+    use crate::tensor::RawTensor;
+    use crate::{DType, Device};
+
+    /// Answers the request, if there is one.
+    ///
+    /// # Safety
+    /// The descriptor must tell the truth about its code.
+    pub unsafe fn answer(kernel: &'static Kernel, inputs: fn(&mut Inputs<'_>)) {
+        let Some(folder) = std::env::var_os("TILE_ORACLE") else {
+            return;
+        };
+        let folder = Path::new(&folder);
+        // SAFETY: the caller's promise.
+        if let Err(error) = unsafe { run(kernel, inputs, folder) } {
+            fs::write(folder.join("error"), error.to_string()).expect("the folder is writable");
+        }
+    }
+
+    enum Value {
+        Tensor(Box<RawTensor>),
+        Scalar(u64),
+    }
+
+    unsafe fn run(
+        kernel: &'static Kernel,
+        give: fn(&mut Inputs<'_>),
+        folder: &Path,
+    ) -> Result<(), Box<dyn Error>> {
+        const MISMATCH: &str =
+            "cargo-tile and tile-runtime are of different versions, or see different kernels";
+        let request = fs::read_to_string(folder.join("request"))?;
+        let (mut instance, mut case, mut sizes, mut params) = (None, 0, Vec::new(), Vec::new());
+        for line in request.lines() {
+            match Vec::from_iter(line.split(' '))[..] {
+                ["tile-oracle", "1"] => {}
+                ["instance", at] => instance = kernel.instances.get(at.parse::<usize>()?),
+                ["case", at] => case = at.parse()?,
+                ["size", name, size] => sizes.push((name, size.parse()?)),
+                [kind @ ("tensor" | "scalar"), ref numbers @ ..] => {
+                    let numbers: Result<Vec<usize>, _> =
+                        numbers.iter().map(|n| n.parse()).collect();
+                    params.push((kind == "tensor", numbers?));
+                }
+                _ => return Err(MISMATCH.into()),
+            }
+        }
+        let kinds = kernel.params.iter().map(|param| param.shape.is_some());
+        let instance = instance
+            .filter(|_| kinds.eq(params.iter().map(|param| param.0)))
+            .ok_or(MISMATCH)?;
+        let mut inputs = Inputs {
+            case,
+            sizes: &sizes,
+            given: Vec::new(),
+        };
+        give(&mut inputs);
+
+        let device = Device::open("reference")?;
+        let mut values = Vec::new();
+        for (at, (is_tensor, numbers)) in params.iter().enumerate() {
+            if !is_tensor {
+                values.push(Value::Scalar(*numbers.first().ok_or(MISMATCH)? as u64));
+                continue;
+            }
+            let dtype = instance.dtypes[at];
+            let given = inputs
+                .given
+                .iter()
+                .find(|given| given.0 == kernel.params[at].name);
+            let element = |index| match given {
+                Some((_, element)) => element(index, dtype),
+                None => random(dtype, (at as u64) << 48 | index as u64),
+            };
+            let tensor = super::for_dtype!(dtype, T => {
+                let len = device.zeros::<T>(numbers)?.len();
+                device.upload(&Vec::from_iter((0..len).map(|index| T::of_slot(element(index)))), numbers)?.raw
+            });
+            fs::write(folder.join(format!("{at}.before")), bytes(&tensor))?;
+            values.push(Value::Tensor(Box::new(tensor)));
+        }
+
+        let args = values
+            .iter_mut()
+            .enumerate()
+            .map(|(at, value)| match value {
+                Value::Tensor(tensor) => Arg::erased_tensor(tensor, kernel.params[at].mutable),
+                Value::Scalar(bits) => {
+                    super::for_dtype!(instance.dtypes[at], T => Arg::scalar(T::of_slot(*bits)))
+                }
+            });
+        // SAFETY: the caller's promise, and each argument has the type that the descriptor gives it.
+        device
+            .default_stream()
+            .run(|| unsafe { launch(kernel, instance.types, &mut Vec::from_iter(args)) })?;
+        for (at, value) in values.iter().enumerate() {
+            if let (Value::Tensor(tensor), true) = (value, kernel.params[at].mutable) {
+                fs::write(folder.join(format!("{at}.after")), bytes(tensor))?;
+            }
+        }
+        Ok(fs::write(folder.join("done"), "")?)
+    }
+
+    fn bytes(tensor: &RawTensor) -> &[u8] {
+        let (start, len) = tensor.span();
+        // SAFETY: the tensor is contiguous and on the host, and elements have no padding.
+        unsafe { slice::from_raw_parts(start, len) }
+    }
+
+    /// Floats from -1 to 1, scales from 1/4 to 2, and small integers, which overflow nothing.
+    fn random(dtype: DType, seed: u64) -> u64 {
+        let mixed = seed.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let bits = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 40;
+        let value = match (dtype, dtype.dlpack().code) {
+            (DType::F4x2 | DType::I4x2 | DType::I2x4, _) => return bits & 0xFF,
+            (DType::Bool, _) => return bits & 1,
+            (DType::E8M0, _) => return 125 + bits % 4,
+            (_, 0) => (bits % 9) as f64 - 4.0,
+            (_, 1) => (bits % 8) as f64,
+            _ => bits as f64 / f64::from(1 << 23) - 1.0,
+        };
+        super::for_dtype!(dtype, T => T::of_f64(value).into_slot())
+    }
+}
