@@ -205,9 +205,8 @@ mod serve {
                 }
             });
         // SAFETY: the caller's promise, and each argument has the type that the descriptor gives it.
-        device
-            .default_stream()
-            .run(|| unsafe { launch(kernel, instance.types, &mut Vec::from_iter(args)) })?;
+let call = || unsafe { launch(kernel, instance.types, &mut Vec::from_iter(args)) };
+device.default_stream().run(call)?;
         for (at, value) in values.iter().enumerate() {
             if let (Value::Tensor(tensor), true) = (value, kernel.params[at].mutable) {
                 fs::write(folder.join(format!("{at}.after")), bytes(tensor))?;

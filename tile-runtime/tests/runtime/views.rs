@@ -95,7 +95,9 @@ fn bad_shapes_are_errors() {
     let device = open("cpu");
     let x = || device.view(&DATA, [3, 4]).unwrap();
     let odd = DATA.as_ptr().wrapping_byte_add(1);
-    let cases = [
+    // SAFETY: no element is read.
+let misaligned = unsafe { device.view_raw(odd, [1], [1]) };
+let cases = [
         (
             refusal(device.upload(&DATA, [5, 2])),
             "[5, 2] has 10 elements, but the data has 12",
@@ -133,9 +135,9 @@ fn bad_shapes_are_errors() {
             refusal(x().strided(usize::MAX, [2], [1])),
             "outside 12 elements",
         ),
-        // SAFETY: no element is read.
+        
         (
-            refusal(unsafe { device.view_raw(odd, [1], [1]) }),
+            refusal(misaligned),
             "not aligned for i32",
         ),
     ];
