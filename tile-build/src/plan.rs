@@ -11,8 +11,9 @@ use tile_compiler::{Location, Target};
 
 use crate::arch;
 use crate::bundle::{Refusal, Unit, sha256};
+use crate::choices::{self, Choice, Declared, Role};
 use crate::compile::catch_panic;
-use crate::package::{CargoTarget, Package};
+use crate::package::{CargoTarget, Package, Tuning};
 use crate::watch::Watch;
 
 /// What is to be built.
@@ -23,6 +24,7 @@ pub(crate) struct Request<'a> {
     pub(crate) archs: Vec<&'static str>,
     /// Cargo's target.
     pub(crate) triple: String,
+    pub(crate) tuning: Tuning,
 }
 
 /// A kernel as one of the package's crates sees it.
@@ -38,6 +40,10 @@ pub(crate) struct Planned {
 pub(crate) struct Instance {
     pub(crate) types: Vec<DType>,
     pub(crate) configs: Vec<Lowered>,
+    /// What each of `configs` is for.
+    pub(crate) choices: Vec<Choice>,
+    /// The positions of its entries in the tuning file, each with why it is not used, if it is not.
+    pub(crate) tuned: Vec<(usize, Option<String>)>,
     /// Cargo's target, if `cpu` was asked for and has no back end there.
     unsupported: Option<String>,
 }
@@ -46,8 +52,7 @@ pub(crate) struct Instance {
 pub(crate) struct Lowered {
     pub(crate) config: Config,
     pub(crate) kernel: Arc<ir::Kernel>,
-    /// Whether the `reference` device uses this config.
-    pub(crate) reference: bool,
+
     pub(crate) jobs: Vec<Job>,
     fingerprint: String,
 }
@@ -78,24 +83,46 @@ pub(crate) fn plan(request: &Request, watch: &mut Watch) -> Vec<Planned> {
         texts: BTreeMap::new(),
         watch,
     };
-    let enabled = |feature: &String| feature.contains('/') || request.features.contains(feature);
     let mut planned = Vec::new();
-    for target in &package.targets {
-        if target.required_features.iter().all(enabled) && sources.may_hold_kernels(target) {
-            planned.extend(plan_crate(request, target, &mut sources));
-        }
+    for target in sources.targets(package, &request.features) {
+        planned.extend(plan_crate(request, target, &mut sources));
     }
     planned
 }
 
-fn plan_crate(request: &Request, target: &CargoTarget, sources: &mut Sources) -> Vec<Planned> {
-    let mut cfg = request.cfg.clone();
-    cfg.runtime_name(&request.package.runtime);
-    let library = request
-        .package
-        .targets
-        .iter()
-        .find(|other| other.kind == "lib");
+/// The same kernels outside `cfg(test)`, without lowering any.
+pub fn declared(package: &Package, cfg: &Cfg, features: &[String]) -> Vec<Declared> {
+    let mut sources = Sources {
+        dir: &package.dir,
+        texts: BTreeMap::new(),
+        watch: &mut Watch::default(),
+    };
+    let mut found = Vec::new();
+    for target in sources.targets(package, features) {
+        let source = Arc::new(
+            load_crate(package, cfg, target, &mut sources)
+                .swap_remove(0)
+                .1,
+        );
+        found.extend(source.kernels().iter().map(|declaration| Declared {
+            target: target.clone(),
+            source: source.clone(),
+            declaration: declaration.clone(),
+        }));
+    }
+    found
+}
+
+/// A crate as it is usually built, and then under `cfg(test)` if that may differ.
+fn load_crate(
+    package: &Package,
+    cfg: &Cfg,
+    target: &CargoTarget,
+    sources: &mut Sources,
+) -> Vec<(Option<bool>, Crate)> {
+    let mut cfg = cfg.clone();
+    cfg.runtime_name(&package.runtime);
+    let library = package.targets.iter().find(|other| other.kind == "lib");
     if let Some(library) = library.filter(|&library| library != target) {
         cfg.library(&library.name, &library.root);
     }
@@ -112,8 +139,12 @@ fn plan_crate(request: &Request, target: &CargoTarget, sources: &mut Sources) ->
             loads.push((Some(true), sources.load(target, &as_test)));
         }
     }
+    loads
+}
+
+fn plan_crate(request: &Request, target: &CargoTarget, sources: &mut Sources) -> Vec<Planned> {
     let mut planned = Vec::new();
-    for (test, loaded) in &loads {
+    for (test, loaded) in &load_crate(request.package, &request.cfg, target, sources) {
         planned.extend(loaded.kernels().iter().map(|declaration| Planned {
             target: target.clone(),
             test: *test,
@@ -145,6 +176,18 @@ impl Sources<'_> {
                 .insert(file.to_owned(), std::fs::read_to_string(path)?);
         }
         Ok(&self.texts[file])
+    }
+
+    /// The crates that these features build and that may hold kernels.
+    fn targets<'p>(&mut self, package: &'p Package, features: &[String]) -> Vec<&'p CargoTarget> {
+        let enabled = |feature: &String| feature.contains('/') || features.contains(feature);
+        let built = package
+            .targets
+            .iter()
+            .filter(|it| it.required_features.iter().all(enabled));
+        built
+            .filter(|target| self.may_hold_kernels(target))
+            .collect()
     }
 
     /// Spares the parsing of the many tests and examples that are one file with no kernel.
@@ -179,6 +222,8 @@ fn instances(
         let mut instance = Instance {
             types: types.clone(),
             configs: Vec::new(),
+            choices: Vec::new(),
+            tuned: Vec::new(),
             unsupported: None,
         };
         for &arch in &request.archs {
@@ -188,7 +233,6 @@ fn instances(
                 continue;
             }
             let config = kernel.config(arch).map_err(plain)?;
-            let label = instance.label();
             // What went well before can only have gone wrong through this choice.
             let is_first = instances.is_empty() && instance.configs.is_empty();
             let note = if is_first {
@@ -196,21 +240,48 @@ fn instances(
             } else {
                 context(types, &config, arch)
             };
-            let lowered =
-                (instance.lower(loaded, kernel, config)).map_err(|e| Fault::of(e, note))?;
-            for target in targets {
-                lowered.add_job(target, &label);
+            let embedded = kernel.embedded(arch, &config).map_err(plain)?;
+            let mut wanted = vec![(config, Role::Default, note)];
+            for config in embedded {
+                let note = context(types, &config, arch);
+                wanted.push((config, Role::Embedded, note));
+            }
+            for (at, entry) in request.tuning.entries.iter().enumerate() {
+                if entry.arch == arch && choices::is_for(entry, kernel, types) {
+                    let resolved = choices::resolve(entry, loaded, kernel, types);
+                    instance.tuned.push((at, resolved.clone().err()));
+                    wanted.extend(resolved.map(|(config, role)| (config, role, String::new())));
+                }
+            }
+            for (config, role, note) in wanted {
+                let label = instance.label();
+                let config =
+                    (instance.lower(loaded, kernel, config)).map_err(|e| Fault::of(e, note))?;
+                instance.choices.push(Choice { config, arch, role });
+                for target in &targets {
+                    instance.configs[config].add_job(target.clone(), &label);
+                }
             }
         }
         // The reference takes the config that names no architecture, or else one that is complete.
         let configs = ["reference", arch::CPU].map(|arch| kernel.config(arch));
-        let chosen = configs.into_iter().flatten().find_map(|config| {
-            let lowered = instance.lower(loaded, kernel, config).ok()?;
-            lowered.reference = true;
-            Some(())
-        });
-        if let (None, Some(first)) = (chosen, instance.configs.first_mut()) {
-            first.reference = true;
+        let lower = |config| instance.lower(loaded, kernel, config).ok();
+        let chosen = configs.into_iter().flatten().find_map(lower);
+        if let Some(config) = chosen.or((!instance.configs.is_empty()).then_some(0)) {
+            let (arch, default) = ("reference", instance.configs[config].config.clone());
+            instance.choices.push(Choice {
+                config,
+                arch,
+                role: Role::Default,
+            });
+            for config in kernel.embedded(arch, &default).map_err(plain)? {
+                let config = instance.lower(loaded, kernel, config).map_err(plain)?;
+                instance.choices.push(Choice {
+                    config,
+                    arch,
+                    role: Role::Embedded,
+                });
+            }
         }
         instances.push(instance);
     }
@@ -304,13 +375,13 @@ impl Instance {
         })
     }
 
-    /// The kernel under `config`, lowered once however many architectures share it.
+    /// The position of the kernel under `config`, lowered once however many architectures share it.
     fn lower(
         &mut self,
         loaded: &Crate,
         declaration: &Declaration,
         config: Config,
-    ) -> Result<&mut Lowered, tile_compiler::Error> {
+    ) -> Result<usize, tile_compiler::Error> {
         let known = self.configs.iter().position(|known| known.config == config);
         let at = known.unwrap_or(self.configs.len());
         if known.is_none() {
@@ -319,11 +390,11 @@ impl Instance {
                 config,
                 fingerprint: sha256(kernel.fingerprint().as_bytes()),
                 kernel: Arc::new(kernel),
-                reference: false,
+
                 jobs: Vec::new(),
             });
         }
-        Ok(&mut self.configs[at])
+        Ok(at)
     }
 }
 
@@ -342,6 +413,9 @@ impl Lowered {
     }
 
     fn add_job(&mut self, target: Target, types: &str) {
+        if self.jobs.iter().any(|job| job.target == target) {
+            return;
+        }
         let name = ascii(&self.kernel.name);
         let name = if types.is_empty() {
             name

@@ -205,8 +205,8 @@ mod serve {
                 }
             });
         // SAFETY: the caller's promise, and each argument has the type that the descriptor gives it.
-let call = || unsafe { launch(kernel, instance.types, &mut Vec::from_iter(args)) };
-device.default_stream().run(call)?;
+        let call = || unsafe { launch(kernel, instance.types, &mut Vec::from_iter(args)) };
+        device.default_stream().run(call)?;
         for (at, value) in values.iter().enumerate() {
             if let (Value::Tensor(tensor), true) = (value, kernel.params[at].mutable) {
                 fs::write(folder.join(format!("{at}.after")), bytes(tensor))?;

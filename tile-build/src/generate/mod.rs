@@ -1,5 +1,6 @@
 //! Writes a kernel's descriptor: the Rust that `#[kernel]` puts inside the wrapper.
 
+mod configs;
 mod host;
 mod scalar;
 
@@ -41,6 +42,7 @@ pub(crate) fn descriptor(
         .collect();
     let instances: Vec<_> = instances.iter().map(|i| writer.instance(i)).collect();
 
+    let requirements = configs::requirements(&kernel.declaration, &writer.generics);
     let runtime = format_ident!("{}", package.runtime);
     let [embedded, simulated] = ["embedded", "sim"].map(|extension| {
         let file = format!("/tile/{}.{extension}", files.stem);
@@ -71,6 +73,7 @@ pub(crate) fn descriptor(
         static KERNEL: tile::Kernel = tile::Kernel {
             name: #name,
             manifest: &IMAGES,
+            requirements: &[#(#requirements),*],
             params: &[#(#params),*],
             type_params: &[#(#type_params),*],
             instances: &[#(#instances),*],
@@ -167,6 +170,7 @@ impl Writer<'_> {
             .iter()
             .map(|c| self.config(instance, c))
             .collect();
+        let configs = configs::entries(instance, &configs);
         if instance.unsupported_cpu().is_some() {
             self.units.next();
         }
@@ -180,7 +184,7 @@ impl Writer<'_> {
         }
     }
 
-    fn config(&mut self, instance: &Instance, lowered: &Lowered) -> TokenStream {
+    fn config(&mut self, instance: &Instance, lowered: &Lowered) -> configs::Parts {
         let kernel = &*lowered.kernel;
         let values = lowered.values().map(|(name, value)| {
             let value = Literal::i128_unsuffixed(value);
@@ -201,20 +205,18 @@ impl Writer<'_> {
             let [line, column] = [location.start.0, location.start.1].map(Literal::u32_unsuffixed);
             quote!(tile::Site { file: #file, line: #line, column: #column })
         });
-        let reference = optional(lowered.reference.then(|| self.reference(instance, lowered)));
+
         let units: Vec<&Unit> = self.units.by_ref().take(lowered.jobs.len()).collect();
         let built = units.into_iter().filter(|unit| unit.gap.is_none());
-        let images: Vec<_> = built.map(|unit| self.image(unit)).collect();
-        quote! {
-            tile::Config {
-                values: &[#(#values),*],
-                when: &[],
-                host: #host,
-                log: #log,
-                reference: #reference,
-                images: &[#(#images),*],
-                sites: &[#(#sites),*],
-            }
+        configs::Parts {
+            images: built
+                .map(|unit| (unit.arch.clone(), self.image(unit)))
+                .collect(),
+            reference: self.reference(instance, lowered),
+            values: quote!(&[#(#values),*]),
+            host,
+            log,
+            sites: quote!(&[#(#sites),*]),
         }
     }
 

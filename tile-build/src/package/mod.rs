@@ -2,6 +2,7 @@
 
 mod settings;
 mod targets;
+mod tuning;
 
 use std::path::{Path, PathBuf};
 
@@ -10,6 +11,7 @@ use toml::de::{DeTable, DeValue};
 
 pub use settings::{Policy, Prebuilt, Settings, parse_size};
 pub use targets::CargoTarget;
+pub use tuning::{TUNING_FILE, Tuned, Tuning, source_hash};
 
 use crate::{Error, files};
 

@@ -72,7 +72,7 @@ impl Settings {
     }
 }
 
-fn expected(file: &ManifestFile, value: &Value, what: &str) -> Error {
+pub(super) fn expected(file: &ManifestFile, value: &Value, what: &str) -> Error {
     let found = file.text.get(value.span()).unwrap_or_default();
     let found = found.lines().next().unwrap_or_default();
     file.error(
@@ -82,7 +82,7 @@ fn expected(file: &ManifestFile, value: &Value, what: &str) -> Error {
 }
 
 /// The value of each of `names` in a table that may hold nothing else.
-fn fields<'v, 'a, const N: usize>(
+pub(super) fn fields<'v, 'a, const N: usize>(
     file: &ManifestFile,
     table: Option<&'v Value<'a>>,
     names: [&str; N],

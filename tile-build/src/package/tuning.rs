@@ -68,9 +68,14 @@ impl Tuning {
         let root = file.parse()?;
         // The version is judged first, as a later one may have other keys.
         let version = root.get_ref().get("version");
-        let version = version.ok_or_else(|| file.error(0, format!("there is no `version = {VERSION}`")))?;
+        let version =
+            version.ok_or_else(|| file.error(0, format!("there is no `version = {VERSION}`")))?;
         if integer(version) != Some(VERSION) {
-            return Err(expected(&file, version, &format!("version {VERSION}, which this tile reads")));
+            return Err(expected(
+                &file,
+                version,
+                &format!("version {VERSION}, which this tile reads"),
+            ));
         }
         let [_, kernels] = fields(&file, Some(&root), ["version", "kernel"])?;
         let Some(kernels) = kernels else {
@@ -79,12 +84,15 @@ impl Tuning {
         let list = kernels.get_ref().as_array();
         let list = list.ok_or_else(|| expected(&file, kernels, "`[[kernel]]` tables"))?;
         let entries = list.iter().map(|entry| Tuned::parse(&file, entry));
-        Ok(Self { entries: entries.collect::<Result<_, _>>()? })
+        Ok(Self {
+            entries: entries.collect::<Result<_, _>>()?,
+        })
     }
 
     /// Puts `entries` in place of those for the same kernels, types and architectures.
     pub fn replace(&mut self, entries: Vec<Tuned>) {
-        self.entries.retain(|old| entries.iter().all(|new| old.subject() != new.subject()));
+        self.entries
+            .retain(|old| entries.iter().all(|new| old.subject() != new.subject()));
         self.entries.extend(entries);
         self.entries.sort_by(|a, b| a.subject().cmp(&b.subject()));
     }
@@ -106,7 +114,9 @@ impl Tuned {
     }
 
     fn parse(file: &ManifestFile, entry: &Value) -> Result<Self, Error> {
-        let keys = ["name", "types", "arch", "when", "config", "source", "measured"];
+        let keys = [
+            "name", "types", "arch", "when", "config", "source", "measured",
+        ];
         let [name, types, arch, when, config, source, measured] = fields(file, Some(entry), keys)?;
         let missing = |key| file.error(entry.span().start, format!("this entry has no `{key}`"));
         let text = |value: &Value| {
@@ -119,13 +129,15 @@ impl Tuned {
             None => Vec::new(),
         };
         let arch = arch.ok_or_else(|| missing("arch"))?;
-        let named = arch::parse_list(&text(arch)?).map_err(|why| file.error(arch.span().start, why))?;
+        let named =
+            arch::parse_list(&text(arch)?).map_err(|why| file.error(arch.span().start, why))?;
         let &[named] = &named[..] else {
             return Err(expected(file, arch, "one architecture"));
         };
         let range = |value: &Value| {
             let bound = |bound: Option<&Value>, default| match bound {
-                Some(bound) => (integer(bound).and_then(|n| n.try_into().ok())).ok_or_else(|| expected(file, bound, "a size")),
+                Some(bound) => (integer(bound).and_then(|n| n.try_into().ok()))
+                    .ok_or_else(|| expected(file, bound, "a size")),
                 None => Ok(default),
             };
             let [min, max] = fields(file, Some(value), ["min", "max"])?;
@@ -154,11 +166,17 @@ impl Tuned {
 }
 
 /// The entries of a table, in the order written.
-fn pairs<T>(file: &ManifestFile, table: &Value, read: impl Fn(&Value) -> Result<T, Error>) -> Result<Vec<(String, T)>, Error> {
+fn pairs<T>(
+    file: &ManifestFile,
+    table: &Value,
+    read: impl Fn(&Value) -> Result<T, Error>,
+) -> Result<Vec<(String, T)>, Error> {
     let entries = table.get_ref().as_table();
     let mut entries = Vec::from_iter(entries.ok_or_else(|| expected(file, table, "a table"))?);
     entries.sort_by_key(|(key, _)| key.span().start);
-    let pair = |(key, value): (&toml::Spanned<toml::de::DeString>, _)| Ok((key.get_ref().to_string(), read(value)?));
+    let pair = |(key, value): (&toml::Spanned<toml::de::DeString>, _)| {
+        Ok((key.get_ref().to_string(), read(value)?))
+    };
     entries.into_iter().map(pair).collect()
 }
 
@@ -175,7 +193,10 @@ fn quoted(text: &str) -> String {
 }
 
 fn inline_table<'a>(entries: impl Iterator<Item = (&'a str, String)>) -> String {
-    let entry = |(key, value): (&str, String)| match key.bytes().all(|byte| byte == b'_' || byte.is_ascii_alphanumeric()) {
+    let entry = |(key, value): (&str, String)| match key
+        .bytes()
+        .all(|byte| byte == b'_' || byte.is_ascii_alphanumeric())
+    {
         true if !key.is_empty() => format!("{key} = {value}"),
         _ => format!("{} = {value}", quoted(key)),
     };
@@ -188,7 +209,10 @@ fn inline_table<'a>(entries: impl Iterator<Item = (&'a str, String)>) -> String 
 /// The text of the file.
 impl fmt::Display for Tuning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "# Written by `cargo tile tune`. Commit it: `cargo build` embeds these configs.")?;
+        writeln!(
+            f,
+            "# Written by `cargo tile tune`. Commit it: `cargo build` embeds these configs."
+        )?;
         writeln!(f, "version = {VERSION}")?;
         for entry in &self.entries {
             writeln!(f, "\n[[kernel]]\nname = {}", quoted(&entry.kernel))?;
@@ -200,12 +224,20 @@ impl fmt::Display for Tuning {
             if !entry.when.is_empty() {
                 let sizes = entry.when.iter().map(|(name, range)| {
                     let bounds = [("min", *range.start(), 0), ("max", *range.end(), u64::MAX)];
-                    let bounds = bounds.into_iter().filter(|(_, bound, default)| bound != default);
-                    (name.as_str(), inline_table(bounds.map(|(key, bound, _)| (key, bound.to_string()))))
+                    let bounds = bounds
+                        .into_iter()
+                        .filter(|(_, bound, default)| bound != default);
+                    (
+                        name.as_str(),
+                        inline_table(bounds.map(|(key, bound, _)| (key, bound.to_string()))),
+                    )
                 });
                 writeln!(f, "when = {}", inline_table(sizes))?;
             }
-            let config = entry.config.iter().map(|(name, value)| (name.as_str(), value.to_string()));
+            let config = entry
+                .config
+                .iter()
+                .map(|(name, value)| (name.as_str(), value.to_string()));
             writeln!(f, "config = {}", inline_table(config))?;
             for (key, text) in [("source", &entry.source), ("measured", &entry.measured)] {
                 if let Some(text) = text {
@@ -229,11 +261,17 @@ mod tests {
 
     #[test]
     fn version_1_reads_and_writes_back_unchanged_however_it_was_saved() {
-        for text in [FIXTURE.to_owned(), format!("\u{feff}{}", FIXTURE.replace('\n', "\r\n"))] {
+        for text in [
+            FIXTURE.to_owned(),
+            format!("\u{feff}{}", FIXTURE.replace('\n', "\r\n")),
+        ] {
             let tuning = parse(&text).unwrap();
             assert_eq!(tuning.to_string(), FIXTURE);
             let entry = &tuning.entries[0];
-            assert_eq!((entry.line, entry.arch, &*entry.types[0]), (4, "cpu", "f32"));
+            assert_eq!(
+                (entry.line, entry.arch, &*entry.types[0]),
+                (4, "cpu", "f32")
+            );
             let suits = |m| entry.suits(|name| Some(if name == "m" { m } else { 64 }));
             assert_eq!([128, 129].map(suits), [true, false]);
         }
@@ -242,10 +280,22 @@ mod tests {
     #[test]
     fn a_bad_file_is_refused_at_its_line() {
         for (from, to, message) in [
-            ("version = 1", "version = 2\nnew = 1", ":2: expected version 1"),
+            (
+                "version = 1",
+                "version = 2\nnew = 1",
+                ":2: expected version 1",
+            ),
             ("version = 1", "", ":1: there is no `version = 1`"),
-            ("arch = \"cpu\"", "arch = \"cpy\"", ":7: unknown architecture `cpy`"),
-            ("arch = \"cpu\"", "arch = \"nvidia\"", ":7: expected one architecture"),
+            (
+                "arch = \"cpu\"",
+                "arch = \"cpy\"",
+                ":7: unknown architecture `cpy`",
+            ),
+            (
+                "arch = \"cpu\"",
+                "arch = \"nvidia\"",
+                ":7: expected one architecture",
+            ),
             ("arch = \"cpu\"", "", ":4: this entry has no `arch`"),
             ("when =", "wen =", ":8: unknown tile setting `wen`"),
             ("max = 128", "max = -1", ":8: expected a size"),
@@ -254,7 +304,10 @@ mod tests {
             ("types = [", "types = [[", ":7: "),
         ] {
             let found = parse(&FIXTURE.replacen(from, to, 1)).unwrap_err();
-            assert!(found.starts_with(&format!("{TUNING_FILE}{message}")), "{found}");
+            assert!(
+                found.starts_with(&format!("{TUNING_FILE}{message}")),
+                "{found}"
+            );
         }
     }
 }

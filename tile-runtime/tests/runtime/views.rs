@@ -96,8 +96,8 @@ fn bad_shapes_are_errors() {
     let x = || device.view(&DATA, [3, 4]).unwrap();
     let odd = DATA.as_ptr().wrapping_byte_add(1);
     // SAFETY: no element is read.
-let misaligned = unsafe { device.view_raw(odd, [1], [1]) };
-let cases = [
+    let misaligned = unsafe { device.view_raw(odd, [1], [1]) };
+    let cases = [
         (
             refusal(device.upload(&DATA, [5, 2])),
             "[5, 2] has 10 elements, but the data has 12",
@@ -135,11 +135,7 @@ let cases = [
             refusal(x().strided(usize::MAX, [2], [1])),
             "outside 12 elements",
         ),
-        
-        (
-            refusal(misaligned),
-            "not aligned for i32",
-        ),
+        (refusal(misaligned), "not aligned for i32"),
     ];
     for (message, expected) in cases {
         assert!(message.contains(expected), "{message}");

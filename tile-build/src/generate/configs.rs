@@ -1,0 +1,143 @@
+//! Lists an instance's configs in the order in which a launch considers them, and prints the
+//! conditions that they must meet.
+
+use proc_macro2::{Literal, TokenStream};
+use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
+use tile_compiler::front::{Declaration, Formula, Operator};
+
+use super::{number, optional};
+use crate::arch;
+use crate::choices::Role;
+use crate::plan::Instance;
+
+/// The fields of one config's entries.
+pub(super) struct Parts {
+    pub values: TokenStream,
+    pub host: syn::Ident,
+    pub log: TokenStream,
+    pub sites: TokenStream,
+    pub reference: TokenStream,
+    /// Each after its GPU architecture or instruction set.
+    pub images: Vec<(String, TokenStream)>,
+}
+
+impl Parts {
+    fn entry(&self, archs: &[&str], when: &[TokenStream]) -> TokenStream {
+        let Self {
+            values,
+            host,
+            log,
+            sites,
+            ..
+        } = self;
+        let wanted = |name: &str| archs.contains(&name) || archs.contains(&arch::family(name));
+        let images = self
+            .images
+            .iter()
+            .filter(|(name, _)| wanted(name))
+            .map(|(_, image)| image);
+        let reference = optional(archs.contains(&"reference").then(|| self.reference.clone()));
+        quote! {
+            tile::Config {
+                values: #values,
+                when: &[#(#when),*],
+                host: #host,
+                log: #log,
+                reference: #reference,
+                images: &[#(#images),*],
+                sites: #sites,
+            }
+        }
+    }
+}
+
+/// Each tuned range of shapes, then the defaults, then what only callers choose.
+pub(super) fn entries(instance: &Instance, configs: &[Parts]) -> Vec<TokenStream> {
+    let mut entries = Vec::new();
+    for choice in &instance.choices {
+        let Role::Tuned(ranges) = &choice.role else {
+            continue;
+        };
+        let mut when = Vec::new();
+        for (slot, range) in ranges {
+            let (slot, [min, max]) = (
+                number(*slot),
+                [*range.start(), *range.end()].map(Literal::u64_unsuffixed),
+            );
+            when.extend(
+                (*range.start() > 0)
+                    .then(|| quote!(tile::Condition::AtLeast { slot: #slot, limit: #min })),
+            );
+            when.extend(
+                (*range.end() < u64::MAX)
+                    .then(|| quote!(tile::Condition::AtMost { slot: #slot, limit: #max })),
+            );
+        }
+        entries.push(configs[choice.config].entry(&[choice.arch], &when));
+    }
+    for role in [Role::Default, Role::Embedded] {
+        for (at, config) in configs.iter().enumerate() {
+            let choices = instance
+                .choices
+                .iter()
+                .filter(|it| it.config == at && it.role == role);
+            let archs = Vec::from_iter(choices.map(|choice| choice.arch));
+            entries.extend((!archs.is_empty()).then(|| config.entry(&archs, &[])));
+        }
+    }
+    entries
+}
+
+pub(super) fn requirements(kernel: &Declaration, generics: &syn::Generics) -> Vec<TokenStream> {
+    let names = Vec::from_iter(
+        generics
+            .const_params()
+            .map(|param| param.ident.unraw().to_string()),
+    );
+    let rules = kernel
+        .requirements()
+        .unwrap_or_default()
+        .iter()
+        .map(|rule| {
+            let (text, value) = (&rule.text, formula(&rule.formula, &names));
+            quote!(tile::Requirement { text: #text, value: |_config| Some(#value) })
+        });
+    rules.collect()
+}
+
+/// An `i128`, with `?` on whatever can fail. `threads` comes after the other `names`.
+fn formula(part: &Formula, names: &[String]) -> TokenStream {
+    let (operator, [a, b]) = match part {
+        Formula::Number(value) => return Literal::i128_suffixed(*value).into_token_stream(),
+        Formula::Name(name) => {
+            let at = number(
+                names
+                    .iter()
+                    .position(|known| known == name)
+                    .unwrap_or(names.len()),
+            );
+            return quote!(_config[#at]);
+        }
+        Formula::Binary(operator, operands) => {
+            (operator, operands.each_ref().map(|it| formula(it, names)))
+        }
+    };
+    let power =
+        quote!(2i128.checked_pow(<u32 as ::core::convert::TryFrom<i128>>::try_from(#b).ok()?)?);
+    match operator {
+        Operator::Add => quote!(#a.checked_add(#b)?),
+        Operator::Sub => quote!(#a.checked_sub(#b)?),
+        Operator::Mul => quote!(#a.checked_mul(#b)?),
+        Operator::Div => quote!(#a.checked_div(#b)?),
+        Operator::Rem => quote!(#a.checked_rem(#b)?),
+        Operator::Shl => quote!(#a.checked_mul(#power)?),
+        Operator::Shr => quote!(#a.checked_div_euclid(#power)?),
+        Operator::Min => quote!(#a.min(#b)),
+        Operator::Max => quote!(#a.max(#b)),
+        Operator::Eq => quote!(i128::from(#a == #b)),
+        Operator::Lt => quote!(i128::from(#a < #b)),
+        Operator::And => quote!(i128::from(#a != 0 && #b != 0)),
+        Operator::Or => quote!(i128::from(#a != 0 || #b != 0)),
+    }
+}
