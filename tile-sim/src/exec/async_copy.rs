@@ -1,0 +1,91 @@
+//! `cp.async`. The data lands as late as it may: when the thread waits for it.
+
+use super::access::Request;
+use super::memory::Location;
+use super::warp::Warp;
+use super::{Machine, Outcome};
+use crate::FaultKind;
+use crate::bits::lanes;
+use crate::program::AsyncCopy;
+use crate::sanitizer::{Kind, Stamp};
+
+struct Copy {
+    lane: usize,
+    /// How many groups the lane had committed before.
+    group: usize,
+    to: Location,
+    data: [u8; 16],
+    bytes: usize,
+    pc: u32,
+}
+
+/// A warp's copies in flight.
+#[derive(Default)]
+pub struct Copies {
+    pending: Vec<Copy>,
+    committed: [usize; 32],
+}
+
+impl Copies {
+    pub fn commit(&mut self, mask: u64) {
+        lanes(mask).for_each(|lane| self.committed[lane] += 1);
+    }
+}
+
+impl Machine<'_> {
+    pub(super) fn start_copies(&mut self, warp: &mut Warp, copy: &AsyncCopy, mask: u64) -> Outcome {
+        let (bytes, align) = (copy.bytes, copy.bytes as u64);
+        for lane in lanes(mask) {
+            let mut data = [0; 16];
+            let read = warp.get(copy.source_bytes, lane) as usize;
+            if read > bytes {
+                let detail = format!("a copy of {bytes} bytes has a source size of {read}");
+                return Err(self.fault(FaultKind::Trap, warp, lane, detail));
+            }
+            if read > 0 {
+                let from = self.access(
+                    warp,
+                    lane,
+                    &Request::new(copy.from, read, align, Kind::Read),
+                )?;
+                self.memory.read(from, &mut data[..read]);
+            }
+            let to = self.access(
+                warp,
+                lane,
+                &Request::new(copy.to, bytes, align, Kind::InFlight),
+            )?;
+            let group = warp.copies.committed[lane];
+            warp.copies.pending.push(Copy {
+                lane,
+                group,
+                to,
+                data,
+                bytes,
+                pc: warp.pc,
+            });
+        }
+        self.count_traffic(warp, align, false);
+        Ok(())
+    }
+
+    pub(super) fn finish_copies(&mut self, warp: &mut Warp, allowed: usize, mask: u64) {
+        let mut pending = std::mem::take(&mut warp.copies.pending);
+        pending.retain(|copy| {
+            let due = mask >> copy.lane & 1 == 1
+                && copy.group + allowed < warp.copies.committed[copy.lane];
+            if due {
+                self.memory.write(copy.to, &copy.data[..copy.bytes]);
+                if let (true, Location::Shared(offset)) = (self.launch.sanitize, copy.to) {
+                    let write = Stamp {
+                        pc: copy.pc,
+                        ..self.stamp(warp, copy.lane, Kind::Write)
+                    };
+                    self.shared_history.land(offset as u64, copy.bytes, write);
+                }
+            }
+            !due
+        });
+        warp.copies.pending = pending;
+    }
+}

@@ -1,0 +1,95 @@
+//! Vector clocks over the agents of a block.
+
+use crate::program::Spaces;
+
+/// What an ordering applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Domain {
+    Shared,
+    Global,
+}
+
+impl Domain {
+    const ALL: &[Self] = &[Self::Shared, Self::Global];
+
+    fn of(spaces: Spaces) -> &'static [Self] {
+        match spaces {
+            Spaces::Shared => &[Self::Shared],
+            Spaces::Global => &[Self::Global],
+            Spaces::Both => Self::ALL,
+        }
+    }
+}
+
+/// For each agent and domain, the last epoch whose accesses are ordered before now.
+#[derive(Clone, Default)]
+pub struct Clock(Vec<[u32; Domain::ALL.len()]>);
+
+impl Clock {
+    #[inline]
+    pub fn covers(&self, agent: u8, domain: Domain, epoch: u32) -> bool {
+        self.0
+            .get(usize::from(agent))
+            .is_some_and(|known| epoch <= known[domain as usize])
+    }
+
+    fn advance(&mut self, agent: usize, domains: &[Domain], epochs: impl Fn(Domain) -> u32) {
+        if self.0.len() <= agent {
+            self.0.resize(agent + 1, Default::default());
+        }
+        for &domain in domains {
+            let known = &mut self.0[agent][domain as usize];
+            *known = epochs(domain).max(*known);
+        }
+    }
+
+    fn join_in(&mut self, other: &Self, domains: &[Domain]) {
+        for (agent, epochs) in other.0.iter().enumerate() {
+            self.advance(agent, domains, |domain| epochs[domain as usize]);
+        }
+    }
+
+    pub fn join(&mut self, other: &Self) {
+        self.join_in(other, Domain::ALL);
+    }
+}
+
+pub struct WarpClocks {
+    agent: usize,
+    pub epoch: u32,
+    /// What is ordered before this warp's next access.
+    pub known: Clock,
+    /// What it passes on at a barrier.
+    pub released: Clock,
+    /// What barriers have passed to it, which counts once it is acquired.
+    pub received: Clock,
+}
+
+impl WarpClocks {
+    pub fn new(agent: usize) -> Self {
+        let [known, released, received] = Default::default();
+        Self {
+            agent,
+            epoch: 1,
+            known,
+            released,
+            received,
+        }
+    }
+
+    pub fn sync_lanes(&mut self) {
+        self.known.advance(self.agent, Domain::ALL, |_| self.epoch);
+        self.epoch += 1;
+    }
+
+    pub fn release(&mut self, spaces: Spaces) {
+        self.released.join_in(&self.known, Domain::of(spaces));
+        self.released
+            .advance(self.agent, Domain::of(spaces), |_| self.epoch);
+        self.epoch += 1;
+    }
+
+    pub fn acquire(&mut self, spaces: Spaces) {
+        self.known.join_in(&self.received, Domain::of(spaces));
+    }
+}

@@ -1,0 +1,11 @@
+//! Finds races by happens-before, so that the order in which threads ran does not matter.
+//!
+//! Each warp counts epochs and knows, in a vector clock, up to which epoch every warp's accesses
+//! are ordered before its own. Each byte remembers its last write and the reads and atomic updates
+//! since. Nothing orders two blocks, and only a barrier or a warp-level sync orders two lanes.
+
+mod clock;
+mod shadow;
+
+pub use clock::{Clock, Domain, WarpClocks};
+pub use shadow::{Access, Hazard, Kind, Shadow, Stamp};

@@ -1,0 +1,133 @@
+#!/usr/bin/env python3
+"""Regenerate `triton/`, the Triton output that the simulator is checked on. No GPU is needed.
+
+    pip install triton==3.9.0
+    python triton_fixtures.py [NAME_FILTER]
+
+Each file starts with a comment that says how to launch it. Read them with `zcat`.
+"""
+
+import gzip
+import math
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+FORMAT_VERSION = 1
+FOLDER = Path(__file__).parent / "triton"
+
+# Architecture, types of a and b, and on CDNA the side of the MFMA to ask for.
+DOTS = [
+    ("sm_75", "fp16", "fp16", 0),
+    *[("sm_80", t, t, 0) for t in ("fp16", "bf16", "fp32", "fp64", "i8")],
+    *[("sm_89", a, b, 0) for a in ("fp8e4nv", "fp8e5") for b in ("fp8e4nv", "fp8e5")],
+    *[("gfx90a", t, t, side) for t in ("fp16", "bf16", "i8") for side in (16, 32)],
+    *[("gfx942", t, t, side) for t in ("fp16", "bf16", "i8", "fp32") for side in (16, 32)],
+    ("gfx90a", "fp64", "fp64", 16),
+    *[("gfx950", t, t, side) for t in ("fp16", "bf16", "i8") for side in (16, 32)],
+    *[(arch, t, t, 0) for arch in ("gfx1100", "gfx1201") for t in ("fp16", "bf16", "i8")],
+    *[("gfx1201", a, b, 0) for a in ("fp8e4nv", "fp8e5") for b in ("fp8e4nv", "fp8e5")],
+]
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    kernel: str
+    arch: str
+    types: list[str]
+    """The element type of each pointer argument."""
+    constants: dict[str, int | float | str]
+    threads: int = 128
+    stages: int = 1
+    mfma_side: int = 0
+
+    @property
+    def nvidia(self) -> bool:
+        return self.arch.startswith("sm_")
+
+
+def warp_size(arch: str) -> int:
+    return 64 if arch.startswith("gfx9") else 32
+
+
+def jobs() -> Iterator[Job]:
+    scale = math.log2(math.e) / 8
+    large: list[tuple[str, list[str], dict[str, int | float | str], int]] = [
+        ("gemm", ["fp16"] * 3, {"SIZE": 256, "TILE": 128, "DEPTH": 32}, 3),
+        ("attention", ["fp16"] * 4, {"SEQ": 256, "DIM": 64, "TILE": 64, "SCALE": scale}, 2),
+        ("softmax", ["fp32"] * 2, {"COLUMNS": 4096}, 1),
+        ("add", ["fp32"] * 3, {"TILE": 1024}, 1),
+    ]
+    for arch in ("sm_80", "sm_90", "gfx942", "gfx1100", "gfx1201"):
+        for kernel, types, constants, stages in large:
+            yield Job(f"{kernel}-{arch}", kernel, arch, types, constants, stages=stages)
+    for arch, a, b, side in DOTS:
+        c = {"i8": "i32", "fp64": "fp64"}.get(a, "fp32")
+        edge = max(side, 16)
+        depth = {"fp32": 16, "fp64": 16, "fp16": 32, "bf16": 32}.get(a, 64)
+        precision = "tf32" if a == "fp32" and arch.startswith("sm_") else "ieee"
+        shape: dict[str, int | float | str] = {"M": edge, "N": edge, "K": depth}
+        name = f"dot-{arch}-{a}-{b}-{edge}"
+        shape["PRECISION"] = precision
+        yield Job(name, "dot", arch, [a, b, c], shape, warp_size(arch), mfma_side=side)
+
+
+def compile_job(job: Job) -> tuple[str, int]:
+    """Returns the code and the dynamic shared memory it needs."""
+    import triton
+    import triton_kernels
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    function = getattr(triton_kernels, job.kernel)
+    pointers = [name for name in function.arg_names if name not in job.constants]
+    signature = {name: f"*{element}" for name, element in zip(pointers, job.types, strict=True)}
+    signature |= dict.fromkeys(job.constants, "constexpr")
+    # As the JIT specialises aligned tensors smaller than 2 GiB.
+    hints = [["tt.divisibility", 16]] + ([] if job.nvidia else [["tt.pointer_range", 32]])
+    attributes = {(index,): hints for index in range(len(pointers))}
+    source = ASTSource(function, signature, job.constants, attributes)
+    warp = warp_size(job.arch)
+    options = {"num_warps": job.threads // warp, "num_stages": job.stages}
+    if job.nvidia:
+        target = GPUTarget("cuda", int(job.arch.removeprefix("sm_")), warp)
+    else:
+        target = GPUTarget("hip", job.arch, warp)
+        options["matrix_instr_nonkdim"] = job.mfma_side
+    compiled = triton.compile(source, target, options)
+    return compiled.asm["ptx" if job.nvidia else "llir"], compiled.metadata.shared
+
+
+def write_fixture(job: Job) -> None:
+    code, shared = compile_job(job)
+    facts: dict[str, object] = {"kernel": job.kernel, "arch": job.arch, "threads": job.threads}
+    facts |= {"shared": shared, "types": ",".join(job.types)}
+    if job.kernel == "dot":
+        facts |= {name: job.constants[name] for name in "MNK"}
+    comment = "//" if job.nvidia else ";"
+    header = f"{comment} fixture={FORMAT_VERSION} " + " ".join(f"{k}={v}" for k, v in facts.items())
+    lines = [line for line in code.splitlines() if not re.match(r"\s*(//|;|$)", line)]
+    text = "\n".join([header, *lines, ""]).encode()
+    suffix = "ptx" if job.nvidia else "ll"
+    (FOLDER / f"{job.name}.{suffix}.gz").write_bytes(gzip.compress(text, mtime=0))
+
+
+def main() -> None:
+    wanted = sys.argv[1] if len(sys.argv) > 1 else ""
+    FOLDER.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as cache:
+        # Line information would carry this machine's paths.
+        os.environ.update(TRITON_CACHE_DIR=cache, TRITON_DISABLE_LINE_INFO="1")
+        for job in jobs():
+            if wanted in job.name:
+                print(job.name, flush=True)
+                write_fixture(job)
+
+
+if __name__ == "__main__":
+    main()

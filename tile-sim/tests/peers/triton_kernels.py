@@ -1,0 +1,88 @@
+"""The Triton kernels behind the fixtures. Tensors are contiguous and row-major."""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def gemm(
+    a: tl.tensor,
+    b: tl.tensor,
+    c: tl.tensor,
+    SIZE: tl.constexpr,
+    TILE: tl.constexpr,
+    DEPTH: tl.constexpr,
+) -> None:
+    rows = tl.program_id(1) * TILE + tl.arange(0, TILE)[:, None]
+    columns = tl.program_id(0) * TILE + tl.arange(0, TILE)[None, :]
+    a_tile = a + rows * SIZE + tl.arange(0, DEPTH)[None, :]
+    b_tile = b + tl.arange(0, DEPTH)[:, None] * SIZE + columns
+    total = tl.zeros((TILE, TILE), tl.float32)
+    for _ in range(SIZE // DEPTH):
+        total = tl.dot(tl.load(a_tile), tl.load(b_tile), total)
+        a_tile += DEPTH
+        b_tile += DEPTH * SIZE
+    tl.store(c + rows * SIZE + columns, total.to(tl.float16))
+
+
+@triton.jit
+def attention(
+    q: tl.tensor,
+    k: tl.tensor,
+    v: tl.tensor,
+    out: tl.tensor,
+    SEQ: tl.constexpr,
+    DIM: tl.constexpr,
+    TILE: tl.constexpr,
+    SCALE: tl.constexpr,
+) -> None:
+    tile = tl.arange(0, TILE)[:, None] * DIM + tl.arange(0, DIM)[None, :]
+    tile += tl.program_id(1) * SEQ * DIM
+    own_rows = tile + tl.program_id(0) * TILE * DIM
+    queries = tl.load(q + own_rows)
+    peak = tl.full((TILE,), float("-inf"), tl.float32)
+    mass = tl.zeros((TILE,), tl.float32)
+    total = tl.zeros((TILE, DIM), tl.float32)
+    for start in range(0, SEQ * DIM, TILE * DIM):
+        scores = tl.dot(queries, tl.trans(tl.load(k + start + tile)))
+        new_peak = tl.maximum(peak, tl.max(scores, 1) * SCALE)
+        decay = tl.exp2(peak - new_peak)
+        weights = tl.exp2(scores * SCALE - new_peak[:, None])
+        mass = mass * decay + tl.sum(weights, 1)
+        values = tl.load(v + start + tile)
+        total = tl.dot(weights.to(tl.float16), values, total * decay[:, None])
+        peak = new_peak
+    tl.store(out + own_rows, (total / mass[:, None]).to(tl.float16))
+
+
+@triton.jit
+def softmax(x: tl.tensor, out: tl.tensor, COLUMNS: tl.constexpr) -> None:
+    offsets = tl.program_id(0) * COLUMNS + tl.arange(0, COLUMNS)
+    row = tl.load(x + offsets)
+    weights = tl.exp(row - tl.max(row, 0))
+    tl.store(out + offsets, weights / tl.sum(weights, 0))
+
+
+@triton.jit
+def add(x: tl.tensor, y: tl.tensor, out: tl.tensor, TILE: tl.constexpr) -> None:
+    offsets = tl.program_id(0) * TILE + tl.arange(0, TILE)
+    tl.store(out + offsets, tl.load(x + offsets) + tl.load(y + offsets))
+
+
+@triton.jit
+def dot(
+    a: tl.tensor,
+    b: tl.tensor,
+    c: tl.tensor,
+    M: tl.constexpr,
+    N: tl.constexpr,
+    K: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
+    """`c += a @ b` in one block."""
+    rows, columns, depth = tl.arange(0, M)[:, None], tl.arange(0, N)[None, :], tl.arange(0, K)
+    left = tl.load(a + rows * K + depth[None, :])
+    right = tl.load(b + depth[:, None] * N + columns)
+    total = tl.load(c + rows * N + columns)
+    total = tl.dot(left, right, total, input_precision=PRECISION, out_dtype=total.dtype)
+    tl.store(c + rows * N + columns, total)
