@@ -52,9 +52,10 @@ pub(crate) fn units(
     let mut tasks: Vec<Task> = tasks.into_values().collect();
     let trace = env.setting("TILE_EMIT").is_some();
     watch.add(package.dir.join(PREBUILT_DIR));
-    let mut results = match trace {
-        true => Results::new(),
-        false => prebuilt(&tasks, package, outcome)?,
+    let mut results = match Prebuilt::chosen(env, package)? {
+        _ if trace => Results::new(),
+        Prebuilt::Ignore => Results::new(),
+        mode => prebuilt(&tasks, package, mode == Prebuilt::Require, outcome)?,
     };
     tasks.retain(|task| !results.contains_key(&task.job.key));
     if tasks.is_empty() {
@@ -129,13 +130,20 @@ fn report_ptxas(
 }
 
 /// The units that the package carries and that its sources still give.
-fn prebuilt(tasks: &[Task], package: &Package, outcome: &mut Outcome) -> Result<Results, Error> {
+fn prebuilt(
+    tasks: &[Task],
+    package: &Package,
+    required: bool,
+    outcome: &mut Outcome,
+) -> Result<Results, Error> {
     let dir = package.dir.join(PREBUILT_DIR);
-    let required = package.settings.prebuilt == Prebuilt::Require;
     let mut complain = |problem: String| match required {
         true => Err(Error::setting(
             dir.display().to_string(),
-            format!("{problem}, and the package sets `prebuilt = \"require\"`"),
+            format!(
+                "{problem}, and `prebuilt` is \"require\"\n\
+                 help: run `cargo tile package` again, or set TILE_PREBUILT=prefer to compile it here"
+            ),
         )),
         false => {
             outcome.warn(&format!("{problem}; compiling from source"));
@@ -298,6 +306,7 @@ impl Compiler {
             shared_bytes: variant.shared_bytes,
             scratch_bytes: variant.scratch_bytes,
             conditions: variant.conditions,
+            tensor_maps: variant.tensor_maps,
             usage: code.usage,
             images,
         })

@@ -141,10 +141,17 @@ impl Output {
     }
 
     /// Writes the index, removes what earlier builds left, and gives the line for the linker.
-    pub(crate) fn finish(mut self, index: Index, watch: &Watch) -> Result<String, Error> {
+    pub(crate) fn finish(
+        mut self,
+        index: Index,
+        package: &Path,
+        watch: &Watch,
+    ) -> Result<String, Error> {
         self.write("index", index.text.as_bytes())?;
         let sources = (watch.paths())
-            .filter(|path| path.extension().is_some_and(|e| e == "rs") && path.is_file())
+            .filter(|path| {
+                path.starts_with(package) && path.is_file() && !path.ends_with("Cargo.toml")
+            })
             .map(|path| format!("{}\n", path.display()));
         self.write("sources", sources.collect::<String>().as_bytes())?;
         for path in files::list(&self.dir) {

@@ -90,6 +90,39 @@ pub(crate) fn plan(request: &Request, watch: &mut Watch) -> Vec<Planned> {
     planned
 }
 
+/// What a package's sources hold, whatever is built of them.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Survey {
+    /// The library's and binaries' kernels, each after the modules around it.
+    pub kernels: Vec<String>,
+    /// Why each module that cannot be read cannot be.
+    pub unread: Vec<String>,
+}
+
+/// Reads a package's library and binaries under `cfg`.
+pub fn survey(package: &Package, cfg: &Cfg) -> Survey {
+    let (mut survey, mut cfg) = (Survey::default(), cfg.clone());
+    cfg.runtime_name(&package.runtime);
+    let mut read = |file: &Path| std::fs::read_to_string(package.dir.join(file));
+    for target in package
+        .targets
+        .iter()
+        .filter(|target| matches!(target.kind, "lib" | "bin"))
+    {
+        let loaded = Crate::load(&target.root, &cfg, &mut read);
+        survey.kernels.extend(loaded.kernels().iter().map(path_of));
+        survey
+            .unread
+            .extend(loaded.skipped().iter().map(ToString::to_string));
+    }
+    survey
+}
+
+fn path_of(Declaration { module, name, .. }: &Declaration) -> String {
+    [module, std::slice::from_ref(name)].concat().join("::")
+}
+
 /// The same kernels outside `cfg(test)`, without lowering any.
 pub fn declared(package: &Package, cfg: &Cfg, features: &[String]) -> Vec<Declared> {
     let mut sources = Sources {
@@ -322,8 +355,7 @@ impl Fault {
 impl Planned {
     /// The kernel's name, after the modules around it.
     pub(crate) fn path(&self) -> String {
-        let Declaration { module, name, .. } = &self.declaration;
-        [module, std::slice::from_ref(name)].concat().join("::")
+        path_of(&self.declaration)
     }
 
     pub(crate) fn fault_at_name(&self, message: &str) -> Fault {

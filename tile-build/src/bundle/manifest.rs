@@ -7,6 +7,7 @@
 //! gap      SITE MESSAGE
 //! variant  NAME SYMBOL THREADS SHARED SCRATCH
 //! when     multiple-of|at-most|equals SLOT NUMBER
+//! map      SLOT ELEMENT-BYTES SWIZZLE-BYTES LENGTH...
 //! usage    REGISTERS SPILLS STACK STATIC-SHARED
 //! image    FORMAT SIZE SHA256 present|absent
 //! ```
@@ -15,7 +16,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use tile_compiler::abi::Condition;
+use tile_compiler::abi::{Condition, TensorMap};
 
 use super::{Bundle, Image, Refusal, Unit, Variant};
 use crate::toolchain::Usage;
@@ -98,6 +99,11 @@ fn print_variant(text: &mut String, variant: &Variant) {
             Condition::Equals { slot, value } => ("equals", slot, value),
         };
         record(text, "when", &[&test, &slot, &number]);
+    }
+    for map in &variant.tensor_maps {
+        let mut fields: Vec<&dyn Display> = vec![&map.slot, &map.element_bytes, &map.swizzle_bytes];
+        fields.extend(map.shape.iter().map(|length| length as &dyn Display));
+        record(text, "map", &fields);
     }
     if let Some(Usage {
         registers,
@@ -206,6 +212,12 @@ fn parse_detail(variant: &mut Variant, fields: &[&str], images: &mut &[u8]) -> O
                 _ => return None,
             });
         }
+        ["map", slot, element, swizzle, ref shape @ ..] => variant.tensor_maps.push(TensorMap {
+            slot: number(slot)?,
+            element_bytes: number(element)?,
+            swizzle_bytes: number(swizzle)?,
+            shape: shape.iter().copied().map(number).collect::<Option<_>>()?,
+        }),
         ["usage", registers, spills, stack, shared] => {
             variant.usage = Some(Usage {
                 registers: number(registers)?,

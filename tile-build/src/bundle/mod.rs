@@ -6,7 +6,7 @@ mod manifest;
 
 use std::sync::Arc;
 
-use tile_compiler::abi::Condition;
+use tile_compiler::abi::{Condition, TensorMap};
 
 pub(crate) use container::checksum;
 pub use container::{Encoded, FormatError, scan};
@@ -68,6 +68,8 @@ pub struct Variant {
     pub scratch_bytes: u64,
     /// What must hold for it to run.
     pub conditions: Vec<Condition>,
+    /// The parameters that a launch adds after the slots.
+    pub tensor_maps: Vec<TensorMap>,
     /// What its cubin or hsaco uses.
     pub usage: Option<Usage>,
     /// Its code, in each form.

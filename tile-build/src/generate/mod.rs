@@ -6,7 +6,7 @@ mod scalar;
 
 use proc_macro2::{Literal, TokenStream};
 use quote::{format_ident, quote};
-use tile_compiler::abi::Condition;
+use tile_compiler::abi::{Condition, TensorMap};
 use tile_compiler::front::ConstValue;
 use tile_compiler::ir::{self, DType, Expr, Op};
 
@@ -281,14 +281,15 @@ impl Writer<'_> {
         }
         let [threads, shared] =
             [variant.threads, variant.shared_bytes].map(Literal::u32_unsuffixed);
+        let maps = variant.tensor_maps.iter().map(tensor_map);
         quote! {
             tile::Code::Gpu(tile::GpuCode {
                 symbol: #symbol,
                 threads: #threads,
                 shared_bytes: #shared,
+                tensor_maps: &[#(#maps),*],
                 binary: #binary,
                 text: if tile::SIM { #simulated } else { #ptx },
-                tensor_maps: &[],
             })
         }
     }
@@ -304,6 +305,15 @@ fn condition(condition: &Condition) -> TokenStream {
     };
     let (slot, value) = (number(slot), Literal::u64_unsuffixed(value));
     quote!(tile::Condition::#test { slot: #slot, #field: #value })
+}
+
+fn tensor_map(map: &TensorMap) -> TokenStream {
+    let slot = number(map.slot);
+    let [element, swizzle] = [map.element_bytes, map.swizzle_bytes].map(Literal::u32_unsuffixed);
+    let shape = map.shape.iter().copied().map(Literal::u32_unsuffixed);
+    quote! {
+        tile::TensorMap { slot: #slot, element_bytes: #element, shape: &[#(#shape),*], swizzle_bytes: #swizzle }
+    }
 }
 
 fn log_format(format: &ir::Format) -> TokenStream {

@@ -3,8 +3,8 @@
 use tile_compiler::front::suggestion;
 use toml::de::DeValue;
 
-use super::{ManifestFile, Value};
-use crate::{Error, arch};
+use super::{ManifestFile, Package, Value};
+use crate::{Env, Error, arch};
 
 /// A package's settings.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,6 +27,31 @@ pub enum Prebuilt {
     Prefer,
     /// It stops.
     Require,
+    /// It never looks at them.
+    Ignore,
+}
+
+impl Prebuilt {
+    const NAMES: &str = r#""prefer", "require" or "ignore""#;
+
+    fn named(name: &str) -> Option<Self> {
+        match name.trim().to_lowercase().as_str() {
+            "prefer" => Some(Self::Prefer),
+            "require" => Some(Self::Require),
+            "ignore" => Some(Self::Ignore),
+            _ => None,
+        }
+    }
+
+    /// What `TILE_PREBUILT` says, or else the package.
+    pub(crate) fn chosen(env: &Env, package: &Package) -> Result<Self, Error> {
+        let Some(name) = env.setting("TILE_PREBUILT") else {
+            return Ok(package.settings.prebuilt);
+        };
+        let message = || format!("expected {}, found {name:?}", Self::NAMES);
+        Self::named(&name.to_string_lossy())
+            .ok_or_else(|| Error::setting("TILE_PREBUILT", message()))
+    }
 }
 
 /// What an artifact must offer.
@@ -46,11 +71,10 @@ impl Settings {
         let mut settings = Self::default();
         let [arch, prebuilt, audit] = fields(file, table, ["arch", "prebuilt", "audit"])?;
         settings.arch = arch.map(|value| architectures(file, value)).transpose()?;
-        settings.prebuilt = match prebuilt.map(|value| (value, value.get_ref().as_str())) {
-            None | Some((_, Some("prefer"))) => Prebuilt::Prefer,
-            Some((_, Some("require"))) => Prebuilt::Require,
-            Some((value, _)) => return Err(expected(file, value, r#""prefer" or "require""#)),
-        };
+        if let Some(value) = prebuilt {
+            settings.prebuilt = (value.get_ref().as_str().and_then(Prebuilt::named))
+                .ok_or_else(|| expected(file, value, Prebuilt::NAMES))?;
+        }
         let [require, native, size] = fields(file, audit, ["require", "native", "max-size"])?;
         if let Some(value) = require {
             settings.audit.require = architectures(file, value)?;
