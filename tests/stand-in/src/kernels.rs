@@ -1,6 +1,8 @@
 //! Loading and launching.
 
 use std::ffi::{CStr, c_char, c_void};
+use std::fs;
+use std::path::Path;
 use std::ptr::with_exposed_provenance_mut;
 
 use tile_sim::{Entry, Region};
@@ -67,7 +69,7 @@ impl Machine {
 
     fn read_module(&self, gpu: usize, image: &[u8], is_binary: bool) -> Result<Module> {
         let device = &self.gpus[gpu];
-        let parse = |text| {
+        let parse = |text: &str| {
             let parsed = tile_sim::Module::parse(text, &device.arch);
             parsed
                 .inspect_err(|error| eprintln!("stand-in: {error}"))
@@ -79,7 +81,9 @@ impl Machine {
                 .sources
                 .iter()
                 .find(|(binary, _)| binary.starts_with(image));
-            let code = parse(&source.ok_or(Failure::Image)?.1)?;
+            let beside = || text_beside(std::env::var_os("STAND_IN_SOURCES")?.as_ref(), image);
+            let text = source.map(|source| source.1.clone()).or_else(beside);
+            let code = parse(&text.ok_or(Failure::Image)?)?;
             return Ok(Module {
                 gpu,
                 code,
@@ -270,11 +274,27 @@ impl Machine {
         let mut simulated =
             tile_sim::Launch::new(launch.grid, launch.threads, &launch.args, &regions);
         simulated.dynamic_shared_bytes = launch.shared_bytes;
-        if let Err(fault) = self.entry(launch.function).launch(&simulated) {
-            self.journal
-                .push(format!("fault: {}", fault.to_string().replace('\n', "")));
-            self.gpus[gpu].faulted = true;
+        match self.entry(launch.function).launch(&simulated) {
+            Ok(counts) => self.gpus[gpu].clock += counts.total.steps,
+            Err(fault) => {
+                self.journal
+                    .push(format!("fault: {}", fault.to_string().replace('\n', "")));
+                self.gpus[gpu].faulted = true;
+            }
         }
+    }
+}
+
+/// The `.sim` file beside the file under `path` that holds `binary`.
+fn text_beside(path: &Path, binary: &[u8]) -> Option<String> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flatten()
+            .find_map(|entry| text_beside(&entry.path(), binary)),
+        Err(_) if fs::read(path).ok()?.starts_with(binary) => {
+            fs::read_to_string(path.with_extension("sim")).ok()
+        }
+        Err(_) => None,
     }
 }
 

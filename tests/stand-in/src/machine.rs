@@ -37,6 +37,8 @@ pub struct Gpu {
     pub retained: u32,
     /// Once a kernel has faulted, everything fails.
     pub faulted: bool,
+    /// The instructions simulated so far.
+    pub clock: u64,
 }
 
 impl Gpu {
@@ -107,6 +109,7 @@ impl Machine {
             arch: arch.into(),
             retained: 0,
             faulted: false,
+            clock: 0,
         };
         Self {
             gpus: gpus.split_terminator(',').map(gpu).collect(),

@@ -11,9 +11,14 @@ use crate::machine::{Failure, Id, Machine, Result};
 pub struct Point(Id, usize);
 
 pub enum Work {
-    Write { address: u64, bytes: Vec<u8> },
+    Write {
+        address: u64,
+        bytes: Vec<u8>,
+    },
     Launch(Launch),
     Wait(Point),
+    /// Where an event was recorded.
+    Mark,
 }
 
 #[derive(Default)]
@@ -23,7 +28,8 @@ pub struct Stream {
     pub open: bool,
     /// Whether it takes turns with the null stream.
     blocking: bool,
-    done: usize,
+    /// The GPU's clock after each piece of work that is done.
+    done: Vec<u64>,
     /// Each with the allocations that it uses.
     queue: VecDeque<(Work, Vec<u64>)>,
 }
@@ -31,8 +37,7 @@ pub struct Stream {
 pub struct Event {
     gpu: usize,
     timed: bool,
-    /// Where it was recorded, and how many launches had been queued by then.
-    recorded: Option<(Point, usize)>,
+    recorded: Option<Point>,
 }
 
 /// The ids below this are each GPU's null and per-thread streams.
@@ -90,7 +95,10 @@ impl Machine {
     }
 
     fn end_of(&self, id: Id) -> Point {
-        Point(id, self.streams[&id].done + self.streams[&id].queue.len())
+        Point(
+            id,
+            self.streams[&id].done.len() + self.streams[&id].queue.len(),
+        )
     }
 
     /// The end of a stream, once it waits for those that it takes turns with.
@@ -130,15 +138,16 @@ impl Machine {
     /// Does a stream's work up to a point, and only what that waits for on other streams.
     fn reach(&mut self, Point(id, count): Point) -> Result {
         let gpu = self.streams[&id].gpu;
-        while self.streams[&id].done < count {
+        while self.streams[&id].done.len() < count {
             let stream = self.stream_mut(id);
             let (work, _) = stream
                 .queue
                 .pop_front()
                 .expect("a point is within its queue");
-            stream.done += 1;
+
             match work {
                 Work::Wait(point) => _ = self.reach(point),
+                Work::Mark => {}
                 _ if self.gpus[gpu].faulted => {}
                 // SAFETY: the bytes were found inside an allocation, which cannot be freed while
                 // work is queued on it.
@@ -148,6 +157,8 @@ impl Machine {
                 },
                 Work::Launch(launch) => self.execute(gpu, &launch),
             }
+            let now = self.gpus[gpu].clock;
+            self.stream_mut(id).done.push(now);
         }
         self.healthy(gpu)
     }
@@ -214,40 +225,38 @@ impl Machine {
     }
 
     pub fn record_event(&mut self, gpu: usize, id: Id, stream: Id) -> Result {
-        let launches = self
-            .journal
-            .iter()
-            .filter(|line| line.starts_with("launch"))
-            .count();
-        let point = self.take_turn(gpu, stream)?;
-        self.event(gpu, id)?.recorded = Some((point, launches));
+        self.enqueue(gpu, stream, Work::Mark, Vec::new())?;
+        let id_of_stream = self.resolve(gpu, stream)?;
+        self.event(gpu, id)?.recorded = Some(self.end_of(id_of_stream));
         Ok(())
     }
 
     pub fn wait_for_event(&mut self, gpu: usize, stream: Id, id: Id) -> Result {
         let recorded = self.event(gpu, id)?.recorded;
-        recorded.map_or(Ok(()), |(point, _)| {
+        recorded.map_or(Ok(()), |point| {
             self.enqueue(gpu, stream, Work::Wait(point), Vec::new())
         })
     }
 
     pub fn synchronize_event(&mut self, gpu: usize, id: Id) -> Result {
         let recorded = self.event(gpu, id)?.recorded;
-        recorded.map_or(Ok(()), |(point, _)| self.reach(point))
+        recorded.map_or(Ok(()), |point| self.reach(point))
     }
 
-    /// There is no clock. Each launch counts as a millisecond.
+    /// Each simulated instruction counts as a nanosecond.
     pub fn milliseconds(&mut self, gpu: usize, start: Id, end: Id) -> Result<f32> {
         let mut time = |id| match *self.event(gpu, id)? {
             Event {
                 timed: true,
-                recorded: Some((Point(stream, count), launches)),
+                recorded: Some(Point(stream, count)),
                 ..
-            } => (self.streams[&stream].done >= count)
-                .then_some(launches as f32)
+            } => self.streams[&stream]
+                .done
+                .get(count - 1)
+                .map(|&now| now as f64)
                 .ok_or(Failure::NotReady),
             _ => self.misuse(Failure::Handle, "the time of an event that has none"),
         };
-        Ok(time(end)? - time(start)?)
+        Ok(((time(end)? - time(start)?) / 1e6) as f32)
     }
 }

@@ -11,7 +11,7 @@ pub(super) fn capability(arch: &str) -> Option<u32> {
 /// Whether code built for `built` may run on `device`; the higher, the better it suits.
 ///
 /// NVIDIA's drivers compile PTX for any later GPU. AMD code runs only where it was built for.
-pub(crate) fn suitability(built: &str, device: &str) -> Option<u32> {
+pub fn suitability(built: &str, device: &str) -> Option<u32> {
     match (capability(built), capability(device)) {
         (Some(built), Some(device)) => (built <= device).then_some(built),
         _ => (built == device).then_some(0),

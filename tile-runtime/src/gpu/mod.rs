@@ -13,7 +13,8 @@ use std::collections::HashMap;
 use std::ffi::CString;
 use std::sync::{Arc, Mutex, PoisonError};
 
-pub(crate) use arch::{check_portable, in_pieces, suitability};
+pub use arch::suitability;
+pub(crate) use arch::{check_portable, in_pieces};
 pub(crate) use driver::{Driver, Handle, Properties};
 pub(crate) use memory::GpuMemory;
 pub(crate) use tensor_map::encode_maps;

@@ -1,0 +1,35 @@
+//! The runtime's own `cuda:N` and `hip:N` code, against the stand-in drivers.
+
+#![cfg(target_os = "linux")]
+
+mod absent;
+mod images;
+mod interop;
+mod kernels;
+mod scenario;
+mod streams;
+
+use tile_runtime::{Device, Error, Tensor};
+
+/// One GPU of each vendor, and their names.
+const BOTH: &str = "sm_80,gfx942";
+const BOTH_NAMES: [&str; 2] = ["cuda:0", "hip:0"];
+
+/// A tensor of `len` copies of `value`.
+fn filled(device: &Device, value: f32, len: usize) -> Result<Tensor<f32>, Error> {
+    device.upload(&vec![value; len], [len])
+}
+
+/// Checks a small launch on a device.
+fn saxpy_works(device: &Device) -> Result<(), Error> {
+    let mut y = filled(device, 1.0, 5)?;
+    drivers::saxpy(2.0, &filled(device, 3.0, 5)?, &mut y)?;
+    assert_eq!(y.to_vec()?, [7.0; 5]);
+    Ok(())
+}
+
+#[track_caller]
+fn assert_mentions<T>(result: Result<T, Error>, words: &[&str]) {
+    let message = result.err().expect("it should fail").to_string();
+    assert!(words.iter().all(|word| message.contains(word)), "{message}");
+}

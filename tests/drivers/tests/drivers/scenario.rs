@@ -1,0 +1,186 @@
+//! Runs a test in a process of its own, where the loader finds the stand-in as both drivers.
+
+use std::ffi::{CStr, c_char};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use libloading::Library;
+use tile_runtime::__private::{Code, descriptor};
+use tile_runtime::Error;
+
+const LIBRARIES: [&str; 2] = ["libcuda.so", "libamdhip64.so"];
+
+/// Set in the test's own process.
+const INSIDE: &str = "TILE_TEST_INSIDE_SCENARIO";
+
+/// A machine for one test.
+#[derive(Default)]
+pub struct Scenario {
+    variables: Vec<(&'static str, &'static str)>,
+    hidden_symbols: &'static [&'static str],
+    stand_in: bool,
+}
+
+impl Scenario {
+    /// The stand-in, with GPUs of these architectures.
+    pub fn with_gpus(gpus: &'static str) -> Self {
+        Self {
+            stand_in: true,
+            ..Self::default()
+        }
+        .set("STAND_IN_GPUS", gpus)
+    }
+
+    pub fn set(mut self, variable: &'static str, value: &'static str) -> Self {
+        self.variables.push((variable, value));
+        self
+    }
+
+    /// Takes these symbols out of the libraries.
+    pub fn without(self, hidden_symbols: &'static [&'static str]) -> Self {
+        Self {
+            hidden_symbols,
+            ..self
+        }
+    }
+
+    /// Runs `test`, which must not panic at all, misuse a driver, or leave anything unreleased.
+    /// Returns what it printed.
+    pub fn run(self, test: impl FnOnce() -> Result<(), Error>) -> String {
+        if env::var_os(INSIDE).is_some() {
+            self.run_inside(test);
+        }
+        let thread = std::thread::current();
+        let name = thread.name().expect("the harness names each test's thread");
+        let mut command = Command::new(env::current_exe().unwrap());
+        command
+            .args(["--exact", name, "--nocapture"])
+            .env(INSIDE, "1")
+            .env_remove("TILE_DEVICE");
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name.replace("::", "-"));
+        if self.stand_in {
+            self.install(&folder);
+            let others = env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
+            let folders = std::iter::once(folder.clone()).chain(env::split_paths(&others));
+            command.env("LD_LIBRARY_PATH", env::join_paths(folders).unwrap());
+        }
+        let output = command.envs(self.variables).output().unwrap();
+        let _ = fs::remove_dir_all(folder);
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+        assert!(
+            output.status.success() && stdout.ends_with("scenario passed\n"),
+            "{stdout}{stderr}"
+        );
+        stdout
+    }
+
+    fn install(&self, folder: &Path) {
+        let _ = fs::remove_dir_all(folder);
+        fs::create_dir_all(folder).unwrap();
+        let mut library: PathBuf = env::current_exe().unwrap().with_file_name("libstand_in.so");
+        if !self.hidden_symbols.is_empty() {
+            let mut bytes = fs::read(library).unwrap();
+            for symbol in self.hidden_symbols {
+                let name = format!("\0{symbol}\0");
+                let at = bytes
+                    .windows(name.len())
+                    .position(|found| found == name.as_bytes());
+                bytes[at.expect("the stand-in should have the symbol") + 1] = b'x';
+            }
+            library = folder.join("patched.so");
+            fs::write(&library, bytes).unwrap();
+        }
+        for name in LIBRARIES {
+            std::os::unix::fs::symlink(&library, folder.join(name)).unwrap();
+        }
+    }
+
+    fn run_inside(&self, test: impl FnOnce() -> Result<(), Error>) -> ! {
+        // As under `panic = "abort"`: no error may come from catching a panic.
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            std::process::abort();
+        }));
+        if self.stand_in {
+            register_binaries();
+        }
+        let result = test();
+        if self.stand_in {
+            eprintln!("{}", journal("").join("\n"));
+        }
+        result.unwrap();
+        if self.stand_in {
+            assert_eq!([journal("misuse"), journal("live")].concat(), [""; 0]);
+        }
+        println!("scenario passed");
+        std::process::exit(0)
+    }
+}
+
+/// A function of the stand-in, which stays loaded.
+///
+/// # Safety
+/// `F` must be its type.
+pub unsafe fn function<F: Copy>(name: &str) -> F {
+    // SAFETY: the stand-in does nothing when it is loaded; the rest is the caller's promise.
+    unsafe {
+        *Box::leak(Box::new(Library::new(LIBRARIES[0]).unwrap()))
+            .get(name)
+            .unwrap()
+    }
+}
+
+/// The lines of the stand-in's journal that start with `prefix`.
+pub fn journal(prefix: &str) -> Vec<String> {
+    // SAFETY: this is the function's type, and it returns text that is never freed.
+    let text = unsafe {
+        CStr::from_ptr(function::<extern "C" fn() -> *const c_char>(
+            "stand_in_journal",
+        )())
+    };
+    let lines = text.to_str().unwrap().lines();
+    lines
+        .filter(|line| line.starts_with(prefix))
+        .map(String::from)
+        .collect()
+}
+
+fn register_binaries() {
+    use drivers::*;
+    type Register = unsafe extern "C" fn(*const u8, usize, *const u8, usize);
+    let kernels = [
+        matmul_info,
+        attention_info,
+        softmax_info,
+        saxpy_info,
+        number_info,
+        reverse_info,
+        show_info,
+        racy_info,
+    ];
+    let instances = kernels.iter().flat_map(|info| descriptor(info()).instances);
+    let images = instances
+        .flat_map(|instance| instance.configs)
+        .flat_map(|config| config.images);
+    for variant in images.flat_map(|image| image.variants) {
+        if let Code::Gpu(code) = &variant.code {
+            assert!(
+                !code.binary.is_empty(),
+                "there is no cubin; scripts/test installs ptxas"
+            );
+            let (binary, text) = (code.binary, code.text);
+            // SAFETY: this is the function's type, and these are whole slices.
+            unsafe {
+                function::<Register>("stand_in_register")(
+                    binary.as_ptr(),
+                    binary.len(),
+                    text.as_ptr(),
+                    text.len(),
+                )
+            };
+        }
+    }
+}
