@@ -1,15 +1,21 @@
 //! `cargo tile`: builds, tests, inspects and ships tile kernels.
 
 mod audit;
+mod bench;
 mod build;
 mod cargo;
 mod doctor;
+mod html;
+mod kernels;
+mod measure;
 mod package;
+mod plan;
 mod progress;
 mod scaffold;
 mod setup;
 mod terminal;
 mod test;
+mod tune;
 
 use std::process::ExitCode;
 
@@ -29,6 +35,11 @@ enum Command {
     Init(scaffold::Init),
     Build(build::Build),
     Test(test::Test),
+    Bench(bench::Bench),
+    Plan(plan::Plan),
+    Tune(tune::Tune),
+    #[command(hide = true)]
+    Worker(measure::worker::Worker),
     Setup(setup::Setup),
     Doctor(doctor::Doctor),
     Audit(audit::Audit),
@@ -45,6 +56,10 @@ fn main() -> ExitCode {
         Command::Init(command) => command.run(),
         Command::Build(command) => command.run(),
         Command::Test(command) => command.run(),
+        Command::Bench(command) => command.run(),
+        Command::Plan(command) => command.run(),
+        Command::Tune(command) => command.run(),
+        Command::Worker(command) => command.run(),
         Command::Setup(command) => command.run(),
         Command::Doctor(command) => command.run(),
         Command::Audit(command) => command.run(),

@@ -52,10 +52,10 @@ impl Declared {
     /// The config that a build uses where no tuned one suits.
     pub fn default_config(
         &self,
-        _types: &[DType],
+        types: &[DType],
         arch: &str,
     ) -> Result<Config, tile_compiler::Error> {
-        self.declaration.config(arch)
+        crate::planner::default_config(&self.source, &self.declaration, types, arch, None)
     }
 
     /// The config of an entry of the tuning file, if a build would use it for these types.
@@ -88,7 +88,7 @@ pub(crate) fn resolve(
     kernel: &Declaration,
     types: &[DType],
 ) -> Result<(Config, Role), String> {
-    let config = kernel.config_with(&entry.config)?;
+    let config = kernel.config_with(&entry.config, entry.arch)?;
     let lowered = source
         .lower(kernel, types, &config)
         .map_err(|error| error.message)?;

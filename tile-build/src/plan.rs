@@ -9,12 +9,12 @@ use tile_compiler::front::{Cfg, Config, Crate, Declaration};
 use tile_compiler::ir::{self, DType, Id};
 use tile_compiler::{Location, Target};
 
-use crate::arch;
 use crate::bundle::{Refusal, Unit, sha256};
 use crate::choices::{self, Choice, Declared, Role};
 use crate::compile::catch_panic;
 use crate::package::{CargoTarget, Package, Tuning};
 use crate::watch::Watch;
+use crate::{arch, planner};
 
 /// What is to be built.
 pub(crate) struct Request<'a> {
@@ -25,6 +25,8 @@ pub(crate) struct Request<'a> {
     /// Cargo's target.
     pub(crate) triple: String,
     pub(crate) tuning: Tuning,
+    /// Where the planner keeps its choices.
+    pub(crate) plans: PathBuf,
 }
 
 /// A kernel as one of the package's crates sees it.
@@ -259,13 +261,15 @@ fn instances(
             tuned: Vec::new(),
             unsupported: None,
         };
+        let default =
+            |arch| planner::default_config(loaded, kernel, types, arch, Some(&request.plans));
         for &arch in &request.archs {
             let targets = arch::targets(arch, &request.triple);
             if targets.is_empty() {
                 instance.unsupported = Some(request.triple.clone());
                 continue;
             }
-            let config = kernel.config(arch).map_err(plain)?;
+            let config = default(arch).map_err(plain)?;
             // What went well before can only have gone wrong through this choice.
             let is_first = instances.is_empty() && instance.configs.is_empty();
             let note = if is_first {
@@ -297,7 +301,8 @@ fn instances(
             }
         }
         // The reference takes the config that names no architecture, or else one that is complete.
-        let configs = ["reference", arch::CPU].map(|arch| kernel.config(arch));
+        let mut configs = Vec::from(["reference", arch::CPU].map(|arch| kernel.config(arch)));
+        configs.extend(instance.configs.is_empty().then(|| default(arch::CPU)));
         let lower = |config| instance.lower(loaded, kernel, config).ok();
         let chosen = configs.into_iter().flatten().find_map(lower);
         if let Some(config) = chosen.or((!instance.configs.is_empty()).then_some(0)) {

@@ -322,8 +322,13 @@ impl Declaration {
         Ok(configs)
     }
 
-    /// The config with these values, one for each const generic and perhaps one for `threads`.
-    pub fn config_with(&self, values: &[(String, ConstValue)]) -> Result<Config, String> {
+    /// The config with these values, one for each const generic and perhaps one for `threads`,
+    /// which otherwise is as declared for `arch`.
+    pub fn config_with(
+        &self,
+        values: &[(String, ConstValue)],
+        arch: &str,
+    ) -> Result<Config, String> {
         let header = self.header().map_err(|error| error.message)?;
         if let Some((name, _)) = values
             .iter()
@@ -349,7 +354,7 @@ impl Declaration {
                 }
             }
         }
-        match given("threads") {
+        match given("threads").or(header.value("threads", arch)) {
             Some(threads @ ConstValue::Int(1..=0xFFFF)) => config.set("threads", threads),
             Some(threads) => return Err(format!("a block cannot have {threads} threads")),
             None => {}

@@ -1,10 +1,11 @@
 //! Estimates how fast a config will be, with no device and without compiling it.
 //!
 //! `binding` gives a kernel's parameters values, `workload` counts what a launch with them does, and
-//! `gpu` turns the counts into time on a typical processor. The times are good only for
+//! `gpu` or `cpu` turns the counts into time on a typical processor. The times are good only for
 //! ranking the configs of one kernel.
 
 mod binding;
+mod cpu;
 mod gpu;
 mod workload;
 
@@ -13,6 +14,14 @@ pub use workload::Workload;
 
 use crate::ir::Kernel;
 use crate::target::Gpu;
+
+/// What a launch is estimated for.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub enum Processor {
+    Cpu { cores: u32 },
+    Gpu(&'static Gpu),
+}
 
 /// What the model expects of a launch.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,9 +34,12 @@ pub struct Estimate {
 }
 
 /// The estimate for a kernel from the front end.
-pub fn estimate(kernel: &Kernel, binding: &Binding, gpu: &Gpu) -> Estimate {
+pub fn estimate(kernel: &Kernel, binding: &Binding, processor: Processor) -> Estimate {
     let work = Workload::of(kernel, binding);
-    let mut estimate = gpu::estimate(kernel, &work, gpu);
+    let mut estimate = match processor {
+        Processor::Cpu { cores } => cpu::estimate(kernel, &work, cores.max(1)),
+        Processor::Gpu(gpu) => gpu::estimate(kernel, &work, gpu),
+    };
     estimate.reasons.extend(work.reasons());
     estimate
 }

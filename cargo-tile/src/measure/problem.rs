@@ -1,0 +1,290 @@
+//! What is measured: a kernel with its types chosen, on each of its cases.
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use tile_build::Declared;
+use tile_compiler::front::{Argument, Case, Config, ConstValue};
+use tile_compiler::ir::{self, DType, Op, Type};
+use tile_compiler::model::{self, Binding, Workload};
+
+use super::protocol::Param;
+use super::{Options, Station};
+use crate::kernels::Kernels;
+use crate::terminal;
+
+/// A kernel with its types chosen, for one architecture.
+pub struct Subject<'a> {
+    pub kernel: &'a Declared,
+    /// Its position among the kernel's combinations of types.
+    pub instance: usize,
+    pub types: &'a [DType],
+    /// The config of an untuned build.
+    pub default: Config,
+    pub problems: Vec<Problem>,
+}
+
+/// One set of arguments.
+pub struct Problem {
+    pub case: Case,
+    /// The position of the `bench(..)` that gives the tensors' elements.
+    pub declared: usize,
+    /// The value of each name in the kernel's shapes.
+    pub sizes: Vec<(String, u64)>,
+    pub params: Vec<Param>,
+    pub tolerance: f64,
+    /// The arithmetic and the traffic that a launch is credited with.
+    pub flops: Option<f64>,
+    pub bytes: f64,
+}
+
+impl Options {
+    /// Everything that the options select and that has a case to run.
+    pub fn subjects<'a>(
+        &self,
+        kernels: &'a Kernels,
+        station: &Station,
+    ) -> Result<Vec<Subject<'a>>> {
+        let wanted = |types: &[DType]| {
+            let names = || types.iter().map(|dtype| dtype.name());
+            let is_listed = |list: &String| list.split(',').map(str::trim).eq(names());
+            self.types.is_empty() || types.is_empty() || self.types.iter().any(is_listed)
+        };
+        let (mut subjects, mut skipped) = (Vec::new(), Vec::new());
+        for kernel in &kernels.kernels {
+            let declared = kernel.declaration.cases().map_err(located)?;
+            let instances = kernel.declaration.instances().map_err(located)?;
+            if declared.is_empty() && self.shape.is_empty() {
+                skipped.push(kernel.path());
+                continue;
+            }
+            for (instance, types) in instances
+                .iter()
+                .enumerate()
+                .filter(|(_, types)| wanted(types))
+            {
+                let default = kernel
+                    .default_config(types, station.arch)
+                    .map_err(located)?;
+                let lowered = kernel
+                    .source
+                    .lower(&kernel.declaration, types, &default)
+                    .map_err(located)?;
+                let mut subject = Subject {
+                    kernel,
+                    instance,
+                    types,
+                    default,
+                    problems: Vec::new(),
+                };
+                let problems = self.problems(declared, &lowered);
+                subject.problems = problems.with_context(|| format!("`{}`", subject.label()))?;
+                subjects.push(subject);
+            }
+        }
+        let advice = "add `bench(n = 1024, ..)` to `#[kernel(..)]`, or pass --shape";
+        match (subjects.is_empty(), skipped.join(", ").as_str()) {
+            (true, "") => bail!(
+                "--types: no selected kernel is built for {}",
+                self.types.join(" or ")
+            ),
+            (true, names) => bail!("there is no case to measure {names} on; {advice}"),
+            (false, "") => {}
+            (false, names) => terminal::status("Skipping", format!("{names}; {advice}")),
+        }
+        Ok(subjects)
+    }
+
+    fn problems(&self, declared: &[Case], kernel: &ir::Kernel) -> Result<Vec<Problem>> {
+        if self.shape.is_empty() {
+            let problem =
+                |(at, case): (usize, &Case)| Problem::new(kernel, case.clone(), at, self.tolerance);
+            return declared.iter().enumerate().map(problem).collect();
+        }
+        let scalars = kernel.params.iter().filter(|param| param.tensor.is_none());
+        let sizes = model::sizes(kernel).into_iter().map(|size| size.name);
+        let names = Vec::from_iter(sizes.chain(scalars.map(|param| param.name.as_str())));
+        let problem = |shape: &super::Shape| {
+            let mut case = declared.first().cloned().unwrap_or_default();
+            for (name, value) in &shape.0 {
+                ensure!(
+                    names.contains(&&**name),
+                    "--shape: it has no `{name}`, only {}",
+                    names.join(", ")
+                );
+                case.set(name, *value);
+            }
+            Problem::new(kernel, case, 0, self.tolerance)
+        };
+        self.shape.iter().map(problem).collect()
+    }
+}
+
+/// A compiler's error, with its place.
+pub fn located(error: tile_compiler::Error) -> anyhow::Error {
+    anyhow!("{error}")
+}
+
+impl Subject<'_> {
+    pub fn type_names(&self) -> Vec<String> {
+        self.types
+            .iter()
+            .map(|dtype| dtype.name().to_owned())
+            .collect()
+    }
+
+    /// As `matmul<f16>`.
+    pub fn label(&self) -> String {
+        label(&self.kernel.path(), &self.type_names())
+    }
+
+    pub fn lower(&self, config: &Config) -> Result<ir::Kernel, tile_compiler::Error> {
+        self.kernel
+            .source
+            .lower(&self.kernel.declaration, self.types, config)
+    }
+}
+
+pub fn label(kernel: &str, types: &[String]) -> String {
+    match types {
+        [] => kernel.to_owned(),
+        _ => format!("{kernel}<{}>", types.join(", ")),
+    }
+}
+
+/// The values of a config that matter on an architecture. A CPU has no use for `threads`.
+pub fn settings(config: &Config, arch: &str) -> Vec<(String, ConstValue)> {
+    let threads = ("threads".to_owned(), ConstValue::Int(config.threads.into()));
+    let mut values = config.constants.clone();
+    values.extend(
+        (arch != tile_build::arch::CPU && values.iter().all(|it| it.0 != threads.0))
+            .then_some(threads),
+    );
+    values
+}
+
+/// As `BM=64 BN=128`.
+pub fn spelled<N: std::fmt::Display, V: std::fmt::Display>(
+    values: impl IntoIterator<Item = (N, V)>,
+) -> String {
+    Vec::from_iter(
+        values
+            .into_iter()
+            .map(|(name, value)| format!("{name}={value}")),
+    )
+    .join(" ")
+}
+
+/// The launch of `kernel` for a case, unless its asserts refuse it.
+pub fn bind(kernel: &ir::Kernel, case: &Case) -> Result<(Binding, Vec<Param>)> {
+    let binding = Binding::new(kernel, case, None).map_err(|why| anyhow!(why))?;
+    if let Some(failed) = binding.failed_assert {
+        bail!(
+            "the assertion at {} fails for {}",
+            kernel.sites[kernel.asserts[failed].site],
+            case_label(case)
+        );
+    }
+    let log = kernel.log.as_ref().map(|log| log.tensor);
+    let written = kernel
+        .params
+        .iter()
+        .zip(&binding.scalars)
+        .filter(|(param, _)| log.is_none() || param.tensor != log);
+    let params = written.map(|(param, scalar)| match param.tensor {
+        Some(tensor) => Param::Tensor {
+            name: param.name.clone(),
+            dtype: param.dtype.name().to_owned(),
+            shape: binding.shapes[tensor]
+                .iter()
+                .map(|&len| len as usize)
+                .collect(),
+            mutable: kernel.tensors[tensor].mutable,
+        },
+        None => Param::Scalar(scalar.bits),
+    });
+    let params = params.collect();
+    Ok((binding, params))
+}
+
+fn case_label(case: &Case) -> String {
+    spelled(case.values.iter().map(|(name, value)| match value {
+        Argument::Int(value) => (name, value.to_string()),
+        Argument::Float(value) => (name, format!("{value:?}")),
+    }))
+}
+
+impl Problem {
+    fn new(
+        kernel: &ir::Kernel,
+        case: Case,
+        declared: usize,
+        tolerance: Option<f64>,
+    ) -> Result<Self> {
+        let (binding, params) = bind(kernel, &case)?;
+        let size =
+            |size: model::Size| (size.name.to_owned(), binding.shapes[size.tensor][size.axis]);
+        let work = Workload::of(kernel, &binding);
+        let whole = |name: &str| match case.get(name)? {
+            Argument::Int(value) => Some(value),
+            Argument::Float(_) => None,
+        };
+        let flops = match &case.flops {
+            Some(formula) => formula.evaluate(&whole).context("`flops` has no value")? as f64,
+            None => work.product_flops(),
+        };
+        Ok(Self {
+            declared,
+            sizes: model::sizes(kernel).into_iter().map(size).collect(),
+            params,
+            tolerance: tolerance.unwrap_or_else(|| default_tolerance(kernel)),
+            flops: (flops > 0.0).then_some(flops),
+            bytes: work.least_traffic(),
+            case,
+        })
+    }
+
+    /// As `m=1024 n=1024`.
+    pub fn label(&self) -> String {
+        case_label(&self.case)
+    }
+
+    pub fn size(&self, name: &str) -> Option<u64> {
+        self.sizes
+            .iter()
+            .find(|size| size.0 == name)
+            .map(|size| size.1)
+    }
+}
+
+/// A config changes the order of sums, and so what each rounding sees. The coarsest float that the
+/// kernel rounds to decides how far its results may move.
+fn default_tolerance(kernel: &ir::Kernel) -> f64 {
+    let mut rounded = Vec::new();
+    kernel.body.walk(&mut |stmt| match &stmt.op {
+        Op::Let(value, _) => rounded.push(kernel.values[*value]),
+        Op::Copy {
+            from, to, combine, ..
+        } if combine.is_some() || kernel.element(from.memory) != kernel.element(to.memory) => {
+            rounded.push(kernel.element(to.memory));
+        }
+        &Op::Gemm { acc, tf32, .. } => rounded.push(if tf32 {
+            Type::F16
+        } else {
+            kernel.tiles[acc].ty
+        }),
+        &Op::Reduce { to: tile, .. } | &Op::Cumsum { tile, .. } => {
+            rounded.push(kernel.tiles[tile].ty)
+        }
+        Op::Atomic { to, .. } => rounded.push(kernel.element(to.memory)),
+        _ => {}
+    });
+    let allowed = |ty| match ty {
+        Type::F8E5M2 => 0.25,
+        Type::F8E4M3 => 0.125,
+        Type::BF16 => 4e-2,
+        Type::F16 => 5e-3,
+        Type::F32 => 1e-4,
+        Type::F64 => 1e-12,
+        _ => 0.0,
+    };
+    rounded.into_iter().map(allowed).fold(0.0, f64::max)
+}
