@@ -130,9 +130,12 @@ impl Tally {
 }
 
 pub fn run(mut seeds: Range<u64>, targets: &[&str]) -> Result<bool> {
-    targets
+    for target in targets
         .iter()
-        .try_for_each(|target| execute::named(target).map(drop))?;
+        .filter(|target| !crate::BOTH.contains(target))
+    {
+        execute::named(target)?;
+    }
     let mut tally = Tally::default();
     while !seeds.is_empty() {
         let cases: Vec<Case> = seeds

@@ -185,8 +185,8 @@ impl Array {
         let mut wrong = Vec::new();
         for (flat, (at, &bits)) in self.positions().into_iter().zip(expected).enumerate() {
             let (got, want) = (self.get(at), Constant::new(self.ty, bits));
-            let (x, y) = (got.to_f64(), want.to_f64());
-            if got != want && !(self.ty.is_float() && (x == y || x.is_nan() && y.is_nan())) {
+            let alike = |x: f64, y: f64| self.ty.is_float() && (x == y || x.is_nan() && y.is_nan());
+            if got != want && !alike(got.to_f64(), want.to_f64()) {
                 wrong.push((flat, got, want));
             }
             rest.set(

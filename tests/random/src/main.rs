@@ -19,7 +19,9 @@ usage: tile-random run FIRST COUNT [TARGET...]   check COUNT seeds; keep failure
        tile-random show SEED                     print a seed's kernel
        tile-random replay FILE...                check saved kernels on the targets they name
        tile-random shrink FILE                   print the smallest part of a kernel that still fails
-A TARGET is an instruction set or a GPU architecture. By default seeds take them in rotation.";
+A TARGET is an instruction set, a GPU architecture, or `cpu` or `gpu` for each of those in turn.";
+
+const BOTH: &[&str] = &["cpu", "gpu"];
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -32,10 +34,11 @@ fn run(arguments: &[&str]) -> Result<bool> {
     match *arguments {
         ["run", first, count, ref targets @ ..] => {
             let first = number(first)?;
+            let targets = if targets.is_empty() { BOTH } else { targets };
             campaign::run(first..first.saturating_add(number(count)?), targets)
         }
         ["show", seed] => {
-            print!("{}", generate::case(number(seed)?, &[]).text);
+            print!("{}", generate::case(number(seed)?, BOTH).text);
             Ok(true)
         }
         ["replay", ref files @ ..] if !files.is_empty() => {

@@ -23,7 +23,15 @@ impl Generator {
         }
         // Tiles left out here may be dead, which is worth testing too.
         for (age, tile) in self.tiles(|_| true).iter().rev().enumerate() {
-            if age == 0 || self.chance(if tile.bound > SMALL { 85 } else { 35 }) {
+            if age == 0
+                || self.chance(if tile.bound > SMALL {
+                    85
+                } else if self.is_tuned {
+                    5
+                } else {
+                    30
+                })
+            {
                 self.save(tile);
             }
         }

@@ -66,13 +66,19 @@ struct Generator {
     names: usize,
 }
 
-/// The kernel for `seed`, on `targets` or else on its share of all of them.
+/// The kernel for `seed`, on `targets`. For `cpu` and `gpu`, seeds take all there are in turn.
 pub fn case(seed: u64, targets: &[&str]) -> Case {
-    let targets = if targets.is_empty() {
-        rotation(seed)
-    } else {
-        targets.to_vec()
-    };
+    let turn = seed as usize;
+    let targets: Vec<&str> = (targets.iter())
+        .filter_map(|&target| match target {
+            "cpu" => {
+                let cpus = execute::cpus();
+                cpus.get(turn % cpus.len().max(1)).map(|cpu| cpu.isa.name())
+            }
+            "gpu" => Some(gpu(turn)),
+            named => Some(named),
+        })
+        .collect();
     let text = format!(
         "{TARGETS}{}\n{}",
         targets.join(" "),
@@ -81,8 +87,8 @@ pub fn case(seed: u64, targets: &[&str]) -> Case {
     Case::parse(format!("seed-{seed}"), text).expect("a generated case is well formed")
 }
 
-/// One instruction set, and one GPU. Each kind of matrix instruction comes up equally often.
-fn rotation(seed: u64) -> Vec<&'static str> {
+/// Each kind of matrix instruction comes up equally often.
+fn gpu(turn: usize) -> &'static str {
     const KINDS: [&[&str]; 7] = [
         &["sm_80"],
         &["gfx942"],
@@ -93,12 +99,8 @@ fn rotation(seed: u64) -> Vec<&'static str> {
         &["gfx1201"],
     ];
     debug_assert_eq!(KINDS.concat().len(), GPUS.len(), "every GPU takes its turn");
-    let (seed, cpus) = (seed as usize, execute::cpus());
-    let kind = KINDS[seed % KINDS.len()];
-    let cpu = cpus.get(seed % cpus.len().max(1)).map(|cpu| cpu.isa.name());
-    cpu.into_iter()
-        .chain([kind[seed / KINDS.len() % kind.len()]])
-        .collect()
+    let kind = KINDS[turn % KINDS.len()];
+    kind[turn / KINDS.len() % kind.len()]
 }
 
 fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
