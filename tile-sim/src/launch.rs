@@ -55,7 +55,8 @@ pub struct Launch<'a> {
     pub grid: [u32; 3],
     /// Threads in a block, all along x.
     pub threads: u32,
-    /// One word for each parameter; a narrower parameter takes the low bytes.
+    /// One word for each parameter, or for each 8 bytes of a larger one. A narrower parameter takes the
+    /// low bytes.
     pub args: &'a [u64],
     /// All the global memory there is. Any other address is out of bounds.
     pub regions: &'a [Region<'a>],

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use tile_build::toolchain::Toolchain;
 use tile_compiler::abi::Condition;
 use tile_compiler::ir::{Constant, Type};
-use tile_sim::{Events, Launch, Module, Region};
+use tile_sim::{Events, Launch, Module, Region, TensorMap};
 
 use crate::Kernel;
 
@@ -123,6 +123,19 @@ impl Kernel {
             .iter()
             .find(|variant| variant.conditions.iter().all(holds))
             .expect("the last has no conditions");
+
+        for map in &variant.tensor_maps {
+            let (shape, strides) = slots[map.slot + 1..][..2 * map.shape.len()].split_at(map.shape.len());
+            let map = TensorMap {
+                address: slots[map.slot],
+                element_bytes: map.element_bytes,
+                shape: shape.iter().rev().copied().collect(),
+                strides: strides.iter().rev().skip(1).map(|stride| stride * u64::from(map.element_bytes)).collect(),
+                box_shape: map.shape.iter().rev().copied().collect(),
+                swizzle_bytes: map.swizzle_bytes,
+            };
+            slots.extend(map.encode().expect("the driver would encode it"));
+        }
 
         let arch = self.target.name();
         let compiled = PTX_ONLY

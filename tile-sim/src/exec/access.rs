@@ -4,7 +4,7 @@ use super::memory::Location;
 use super::warp::Warp;
 use super::{Machine, Outcome};
 use crate::program::Address;
-use crate::sanitizer::{Access, Domain, Hazard, Kind, Stamp};
+use crate::sanitizer::{Access, Domain, FIRST_ASYNC_AGENT, Hazard, Kind, Stamp};
 use crate::{Fault, FaultKind};
 
 /// What one lane asks of memory.
@@ -107,11 +107,15 @@ impl Machine<'_> {
         lane: usize,
         location: Location,
         bytes: usize,
-        stamp: Stamp,
-    ) -> Outcome {
+        stamp: Stamp) -> Outcome {
+        self.sanitize_in(Domain::Shared, warp, lane, location, bytes, stamp)
+    }
+
+    /// As [`Self::sanitize`], where `shared` is the ordering that shared memory needs.
+    pub(super) fn sanitize_in(&mut self, shared: Domain, warp: &Warp, lane: usize, location: Location, bytes: usize, stamp: Stamp) -> Outcome {
         let (history, domain, start) = match location {
             _ if !self.launch.sanitize => return Ok(()),
-            Location::Shared(offset) => (&mut self.shared_history, Domain::Shared, offset as u64),
+            Location::Shared(offset) => (&mut self.shared_history, shared, offset as u64),
             Location::Global {
                 address,
                 mutable: true,
@@ -145,6 +149,10 @@ impl Machine<'_> {
         };
         let this = noun(access.stamp.kind);
         let (kind, detail, other) = match hazard {
+            Hazard::Race(other) if other.agent >= FIRST_ASYNC_AGENT => {
+                let detail = format!("{this} at {byte}, with no wait for the copy that writes it");
+                (FaultKind::AsyncHazard, detail, Some(other))
+            }
             Hazard::Race(other) => {
                 let that = noun(other.kind);
                 (

@@ -5,12 +5,14 @@ mod async_copy;
 mod barrier;
 mod integer;
 mod matrix;
+mod mbarrier;
 mod memory;
 mod real;
 mod shuffle;
 mod traffic;
 mod transfer;
 mod warp;
+mod warpgroup;
 
 use crate::bits::lanes;
 use crate::program::{Op, Program};
@@ -34,6 +36,7 @@ struct Machine<'a> {
     shared_history: Shadow,
     global_history: Shadow,
     barriers: Barriers,
+ mbarriers: mbarrier::Mbarriers,
     traffic: Traffic,
     /// For each instruction.
     events: Vec<Events>,
@@ -62,7 +65,7 @@ pub fn run(program: &Program, launch: &Launch<'_>) -> Outcome<Counts> {
         memory: Memory::new(program, launch),
         shared_history: Shadow::new(true),
         global_history: Shadow::new(false),
-        barriers: Barriers::default(),
+        barriers: Barriers::default(), mbarriers: Default::default(),
         traffic: Traffic::default(),
         events: vec![Events::default(); program.code.len()],
         block: 0,
@@ -132,7 +135,7 @@ impl Machine<'_> {
         (self.block, self.steps) = (block, 0);
         self.memory.start_block();
         self.shared_history.clear();
-        self.barriers = Barriers::default();
+        (self.barriers, self.mbarriers) = Default::default();
         for warp in warps.iter_mut() {
             warp.start_block(self.block_index(block));
         }
@@ -218,6 +221,13 @@ impl Machine<'_> {
                 let taken = warp.lanes_where(condition);
                 return Ok(warp.leave(&[(yes, taken), (no, mask & !taken)]));
             }
+            Op::Mbarrier(op) => return self.mbarrier(warp, op, mask),
+            Op::CopyBox(copy) => self.copy_box(warp, copy, mask)?,
+            Op::ProxyFence => warp.clocks.fence_async(),
+            Op::GroupFence => warp.products.fenced = true,
+            Op::GroupMma(mma) => self.group_mma(warp, mma, mask)?,
+            Op::GroupCommit => warp.products.committed += 1,
+            &Op::GroupWait(allowed) => self.finish_products(warp, allowed)?,
             Op::Exit => return Ok(warp.leave(&[])),
             &Op::Trap(why) => {
                 return Err(self.fault(FaultKind::Trap, warp, warp.first_lane(), why));

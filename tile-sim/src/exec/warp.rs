@@ -3,6 +3,7 @@
 use super::Flow;
 use super::async_copy::Copies;
 use super::barrier::BARRIERS;
+use super::warpgroup::Products;
 use crate::Launch;
 use crate::bits::{lanes, ones};
 use crate::program::{Edge, Initial, Program, Reg};
@@ -25,6 +26,7 @@ pub struct Warp {
     block_registers: Vec<(Reg, usize)>,
     pub clocks: WarpClocks,
     pub copies: Copies,
+ pub products: Products,
     /// For each barrier, how many times it must have completed for this warp to pass.
     pub awaited: [Option<u64>; BARRIERS],
 }
@@ -42,7 +44,7 @@ impl Warp {
             registers: vec![0; program.registers as usize * size],
             block_registers: Vec::new(),
             clocks: WarpClocks::new(index),
-            copies: Copies::default(),
+            copies: Copies::default(), products: Products::default(),
             awaited: [None; BARRIERS],
         };
         for &(reg, initial) in &program.initial {
@@ -69,7 +71,7 @@ impl Warp {
     pub fn start_block(&mut self, block: [u32; 3]) {
         (self.pc, self.active) = (0, self.present);
         self.clocks = WarpClocks::new(self.index);
-        self.copies = Copies::default();
+        (self.copies, self.products) = Default::default();
         self.awaited = [None; BARRIERS];
         for index in 0..self.block_registers.len() {
             let (reg, axis) = self.block_registers[index];

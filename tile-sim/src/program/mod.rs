@@ -4,6 +4,7 @@
 //! indices are registers too. Every basic block ends in a jump, a branch, an exit or a trap.
 
 mod builder;
+mod hopper;
 mod memory;
 mod order;
 mod scalar;
@@ -12,6 +13,7 @@ mod warp;
 use std::ops::RangeInclusive;
 
 pub use builder::{Builder, Label};
+pub use hopper::*;
 pub use memory::*;
 pub use scalar::*;
 pub use warp::*;
@@ -90,6 +92,15 @@ pub enum Op {
     Arrive(Barrier),
     /// Waits for the barrier with this number, at which the warp has arrived.
     Wait(Reg),
+    Mbarrier(Box<Mbarrier>),
+    CopyBox(Box<BoxCopy>),
+    /// Lets `wgmma` see the writes to shared memory that are ordered before this.
+    ProxyFence,
+    GroupFence,
+    GroupMma(Box<GroupMma>),
+    GroupCommit,
+    /// Waits until at most this many committed groups of `wgmma` are in flight.
+    GroupWait(usize),
     Jump(Edge),
     Branch {
         condition: Reg,

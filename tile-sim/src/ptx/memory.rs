@@ -162,6 +162,9 @@ pub fn matrix(it: &mut Instruction<'_, '_>) -> Parsed<()> {
 pub fn copy_async(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     it.expect(&["async"])?;
     it.require(80)?;
+ if it.flag("bulk") {
+ return super::hopper::copy_box(it);
+ }
     let op = match it.one_of(&["commit_group", "wait_group", "wait_all", "ca", "cg"]) {
         Some("commit_group") => Op::CommitCopies,
         Some("wait_group") => Op::WaitCopies(it.immediate(0)? as u32 as usize),
@@ -208,7 +211,7 @@ fn start_copy(it: &mut Instruction<'_, '_>, level: &str) -> Parsed<AsyncCopy> {
     })
 }
 
-/// Prefetches change no value. Nor do fences, since the simulator's memory is sequentially
+/// Prefetches change no value. Nor do other fences, since the simulator's memory is sequentially
 /// consistent, and they do not make a race go away without a barrier.
 pub fn hint(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     if it.name == "prefetch" {
@@ -216,7 +219,14 @@ pub fn hint(it: &mut Instruction<'_, '_>) -> Parsed<()> {
         it.one_of(&["L1", "L2", "tensormap"]);
         return it.address(0, space).map(drop);
     }
-    it.flag("mbarrier_init");
+    if it.flag("proxy") {
+ it.require(90)?;
+ it.expect(&["async"])?;
+ it.flag("shared::cta");
+ it.out.emit(Op::ProxyFence);
+ return Ok(());
+ }
+ it.flag("mbarrier_init");
     it.one_of(ORDERINGS);
     it.one_of(SCOPES)
         .or_else(|| it.one_of(&["gl"]))

@@ -7,5 +7,5 @@
 mod clock;
 mod shadow;
 
-pub use clock::{Clock, Domain, WarpClocks};
+pub use clock::{Clock, Domain, FIRST_ASYNC_AGENT, WarpClocks};
 pub use shadow::{Access, Hazard, Kind, Shadow, Stamp};
