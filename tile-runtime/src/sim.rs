@@ -12,7 +12,7 @@ pub use tile_sim::{Events, FaultKind};
 
 use crate::descriptor::{GpuCode, Site};
 use crate::device::Backend;
-use crate::gpu::{Outcome, check_portable, TiledTensor, encode_maps, in_pieces};
+use crate::gpu::{Outcome, TiledTensor, check_portable, encode_maps, in_pieces};
 use crate::launch::Job;
 use crate::{Device, Error, settings};
 
@@ -106,7 +106,7 @@ impl Simulator {
         let mut counts = Counts::default();
         in_pieces(job.arch, job.code.threads, job.slots, |grid, slots| {
             let args = [slots, &maps].concat();
- let mut launch = Launch::new(grid, job.code.threads, &args, &regions);
+            let mut launch = Launch::new(grid, job.code.threads, &args, &regions);
             if job.arch.starts_with("sm_") {
                 launch.dynamic_shared_bytes = job.code.shared_bytes;
             }
@@ -138,9 +138,26 @@ impl Simulator {
 }
 
 fn encode(tensor: &TiledTensor) -> Option<[u64; 16]> {
-    let &TiledTensor { address, element_bytes, swizzle_bytes, .. } = tensor;
-    let (shape, strides, box_shape) = (tensor.shape.clone(), tensor.strides.clone(), tensor.box_shape.clone());
-    tile_sim::TensorMap { address, element_bytes, shape, strides, box_shape, swizzle_bytes }.encode()
+    let &TiledTensor {
+        address,
+        element_bytes,
+        swizzle_bytes,
+        ..
+    } = tensor;
+    let (shape, strides, box_shape) = (
+        tensor.shape.clone(),
+        tensor.strides.clone(),
+        tensor.box_shape.clone(),
+    );
+    tile_sim::TensorMap {
+        address,
+        element_bytes,
+        shape,
+        strides,
+        box_shape,
+        swizzle_bytes,
+    }
+    .encode()
 }
 
 /// Parses code once for the process, as tests tend to open a device each.

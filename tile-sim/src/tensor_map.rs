@@ -30,13 +30,29 @@ impl TensorMap {
             && (self.box_shape.len(), self.strides.len() + 1) == (rank, rank)
             && self.address.is_multiple_of(16)
             && matches!(self.element_bytes, 1 | 2 | 4 | 8)
-            && self.shape.iter().all(|length| (1..=1 << 32).contains(length))
-            && self.strides.iter().all(|stride| stride.is_multiple_of(16) && *stride < 1 << 40)
-            && self.box_shape.iter().all(|length| (1..=256).contains(length))
+            && self
+                .shape
+                .iter()
+                .all(|length| (1..=1 << 32).contains(length))
+            && self
+                .strides
+                .iter()
+                .all(|stride| stride.is_multiple_of(16) && *stride < 1 << 40)
+            && self
+                .box_shape
+                .iter()
+                .all(|length| (1..=256).contains(length))
             && row.is_multiple_of(16)
-            && (self.swizzle_bytes == 0 || matches!(self.swizzle_bytes, 32 | 64 | 128) && row <= self.swizzle_bytes.into());
+            && (self.swizzle_bytes == 0
+                || matches!(self.swizzle_bytes, 32 | 64 | 128) && row <= self.swizzle_bytes.into());
         let mut words = [0; 16];
-        words[..5].copy_from_slice(&[MAGIC, self.address, rank as u64, self.element_bytes.into(), self.swizzle_bytes.into()]);
+        words[..5].copy_from_slice(&[
+            MAGIC,
+            self.address,
+            rank as u64,
+            self.element_bytes.into(),
+            self.swizzle_bytes.into(),
+        ]);
         for axis in (0..rank).filter(|_| valid) {
             words[5 + axis] = self.shape[axis] << 16 | u64::from(self.box_shape[axis]);
             words[10 + axis] = self.strides.get(axis).copied().unwrap_or(0);

@@ -125,12 +125,18 @@ impl Kernel {
             .expect("the last has no conditions");
 
         for map in &variant.tensor_maps {
-            let (shape, strides) = slots[map.slot + 1..][..2 * map.shape.len()].split_at(map.shape.len());
+            let (shape, strides) =
+                slots[map.slot + 1..][..2 * map.shape.len()].split_at(map.shape.len());
             let map = TensorMap {
                 address: slots[map.slot],
                 element_bytes: map.element_bytes,
                 shape: shape.iter().rev().copied().collect(),
-                strides: strides.iter().rev().skip(1).map(|stride| stride * u64::from(map.element_bytes)).collect(),
+                strides: strides
+                    .iter()
+                    .rev()
+                    .skip(1)
+                    .map(|stride| stride * u64::from(map.element_bytes))
+                    .collect(),
                 box_shape: map.shape.iter().rev().copied().collect(),
                 swizzle_bytes: map.swizzle_bytes,
             };

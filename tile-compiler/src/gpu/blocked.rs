@@ -6,7 +6,7 @@ use super::machine::Machine;
 /// Lanes keep to one row until they cover this many of its runs, even if some fall on padding.
 pub const COALESCED_RUNS: u32 = 4;
 
-/// The lanes given to one row when loads are shared along rows and columns alike.
+/// The lanes given to one row when a loop transposes, or shares loads along rows and columns alike.
 const SQUARE_LANES: u32 = 8;
 
 /// What a loop's accesses would like along one axis.
@@ -52,7 +52,9 @@ pub fn blocked(shape: &[u32], wishes: &[Wish], machine: Machine) -> Layout {
     }
 
     let inner = order[0];
-    let square = rank > 1 && wishes.iter().all(|wish| wish.reuse);
+    let transposes =
+        wishes[inner].tensor_run > 0 && order[1..].iter().any(|&axis| wishes[axis].shared_run > 0);
+    let square = transposes || rank > 1 && wishes.iter().all(|wish| wish.reuse);
     while spread.stride < machine.gpu.warp {
         let lanes = spread.stride;
         if square && lanes == SQUARE_LANES {

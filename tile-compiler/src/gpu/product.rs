@@ -170,8 +170,8 @@ impl Product {
                 .get(&Node::Fragment(tile))
             {
                 Some(layout) => *layout != tiling.operand(which, depth),
-                // A fragment with no layout yet may come from another product, whose runs are short.
-                None => kernel.tiles[tile].scope == Scope::Fragment && tiling.depth_runs > 1,
+                // A fragment with no layout yet may well be the result of a product like this one.
+                None => kernel.tiles[tile].scope == Scope::Fragment && !tiling.takes_own_result(),
             };
             (
                 layouts[&Node::Fragment(self.acc)] != tiling.result(),
@@ -212,6 +212,11 @@ impl Tiling {
     pub fn padded(&self) -> [u32; 3] {
         let groups = [self.warps[0], self.warps[1], self.depth_runs];
         [0, 1, 2].map(|axis| self.size[axis].next_multiple_of(self.step()[axis] * groups[axis]))
+    }
+
+    /// Whether the lanes hold `k` as they hold the columns of the result.
+    fn takes_own_result(&self) -> bool {
+        first_run(self.instruction.depth) * self.depth_runs == first_run(self.instruction.c_columns)
     }
 
     pub fn is_padded(&self) -> bool {

@@ -12,11 +12,13 @@ pub struct Storage {
     /// What one step along each other axis adds to the row.
     pub row_strides: Vec<u32>,
     pub rows: u32,
+    /// How many short rows are laid end to end and treated as one, so that a swizzle can reach every bank.
+    pub joined: u32,
     /// If not 0, the tile is cut lengthwise into panels one pitch wide, each of this many rows.
     pub panel_rows: u32,
     /// The bytes from one row to the next.
     pub pitch: u32,
-    /// Each `(shift, mask)` flips the bits `row × 16 >> shift & mask` of the column.
+    /// Each `(shift, mask)` flips the bits `row × 64 >> shift & mask` of the column.
     pub swizzle: Vec<(u32, u32)>,
     /// The number of copies of the whole tile, for a pipeline.
     pub buffers: u32,
@@ -38,6 +40,7 @@ impl Storage {
             inner,
             row_strides,
             rows,
+            joined: 1,
             panel_rows: 0,
             pitch,
             swizzle: Vec::new(),
@@ -59,7 +62,7 @@ impl Storage {
     /// The layout that `wgmma` and box copies have built in.
     pub fn panelled(tile: &Tile) -> Option<Self> {
         let (dense, pitch) = (Self::dense(tile, 1), Self::panel_bytes(tile, 1)?);
-        let swizzle = vec![(7 - pitch.ilog2(), pitch - 16)];
+        let swizzle = vec![(9 - pitch.ilog2(), pitch - 16)];
         Some(Self {
             rows: dense.rows * dense.pitch / pitch,
             panel_rows: dense.rows,
@@ -81,7 +84,11 @@ impl Storage {
 
     /// The widest access that finds neighbours together and aligned, in bytes.
     pub fn widest(&self) -> u32 {
-        let pitch = if self.rows == 1 { 0 } else { self.pitch };
+        let pitch = if self.rows * self.joined == 1 {
+            0
+        } else {
+            self.pitch / self.joined
+        };
         alignment((pitch | self.flipped_bits()).into(), VECTOR_BYTES)
     }
 
@@ -94,7 +101,7 @@ impl Storage {
     pub fn flips(&self, row: u32) -> u32 {
         self.swizzle
             .iter()
-            .fold(0, |bits, &(shift, mask)| bits ^ (row << 4 >> shift & mask))
+            .fold(0, |bits, &(shift, mask)| bits ^ (row << 6 >> shift & mask))
     }
 
     /// Where the element at `point` lies in a buffer, if elements have `bytes` bytes.
@@ -103,7 +110,11 @@ impl Storage {
         let row = steps.fold(0u32, |row, (&index, &stride)| {
             row.wrapping_add(index.wrapping_mul(stride))
         });
+        let column = point[self.inner]
+            .wrapping_mul(bytes)
+            .wrapping_add(row % self.joined * (self.pitch / self.joined));
+        let row = row / self.joined;
         row.wrapping_mul(self.pitch)
-            .wrapping_add(point[self.inner].wrapping_mul(bytes) ^ self.flips(row))
+            .wrapping_add(column ^ self.flips(row))
     }
 }

@@ -169,6 +169,7 @@ pub static GPUS: [Gpu; 12] = [
     Gpu {
         name: "gfx1201",
         atomic_add: [2, 2, 1],
+        wide_read_order: SM_80.wide_read_order,
         matrix: matrix::RDNA4,
         ..GFX1100
     },

@@ -154,12 +154,14 @@ const fn mfma16(name: &'static str, input: Type, depth: &'static [Digit]) -> Ins
     }
 }
 
+// The hardware deals columns to the halves of a wave four at a time. Loading the columns of `b` in
+// this order leaves each lane with eight neighbours instead.
 const fn mfma32(name: &'static str, input: Type) -> Instruction {
     Instruction {
         a_rows: &[Lane(1, 32)],
-        b_columns: &[Lane(1, 32)],
+        b_columns: &[Lane(1, 4), Lane(8, 2), Lane(4, 2), Lane(16, 2)],
         c_rows: &[Lane(1, 32)],
-        c_columns: &[Register(4), Lane(32, 2), Register(4)],
+        c_columns: &[Register(8), Lane(32, 2), Register(2)],
         ..mfma16(name, input, &[Register(4), Lane(32, 2)])
     }
 }
@@ -189,8 +191,7 @@ pub(super) const CDNA3: &[Instruction] =
 
 const EIGHTS: &[Digit] = &[Register(8), Lane(16, 2)];
 
-// The hardware deals alternate columns to the halves of a wave. Loading the columns of `b` in this
-// order leaves each lane with eight neighbours instead.
+// The hardware deals alternate columns to the halves of a wave; `b` is loaded so as to undo that.
 const fn rdna3(name: &'static str, input: Type) -> Instruction {
     Instruction {
         family: Family::Wmma,

@@ -21,17 +21,15 @@ pub(crate) struct TiledTensor {
 
 impl TiledTensor {
     /// The tensor in `slots`, if a map can describe it. The driver's interface asks for rows that
-    /// are dense, aligned to 16 bytes, and laid out in order without overlap.
+    /// are dense and aligned to 16 bytes. The outer axes may come in any order.
     pub fn of(map: &TensorMap, slots: &[u64]) -> Option<Self> {
         let (rank, address) = (map.shape.len(), slots[map.slot]);
         let (shape, strides) = slots[map.slot + 1..][..2 * rank].split_at(rank);
         let shape: Vec<_> = shape.iter().rev().copied().collect();
         let in_bytes = |stride: &u64| stride.checked_mul(map.element_bytes.into());
         let strides: Vec<_> = strides.iter().rev().map(in_bytes).collect::<Option<_>>()?;
-        let outer_fits = |axis: usize| {
-            let inner = strides[axis - 1].saturating_mul(shape[axis - 1]);
-            (inner..1 << 40).contains(&strides[axis]) && strides[axis].is_multiple_of(16)
-        };
+        let outer_fits =
+            |axis: usize| (1..1 << 40).contains(&strides[axis]) && strides[axis].is_multiple_of(16);
         let fits = address.is_multiple_of(16)
             && shape.iter().all(|len| (1..=1 << 32).contains(len))
             && *strides.first()? == u64::from(map.element_bytes)
@@ -63,7 +61,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_dense_aligned_rows_in_order_are_described() {
+    fn only_dense_aligned_rows_are_described() {
         let map = TensorMap {
             slot: 1,
             element_bytes: 2,

@@ -107,12 +107,21 @@ impl Machine<'_> {
         lane: usize,
         location: Location,
         bytes: usize,
-        stamp: Stamp) -> Outcome {
+        stamp: Stamp,
+    ) -> Outcome {
         self.sanitize_in(Domain::Shared, warp, lane, location, bytes, stamp)
     }
 
     /// As [`Self::sanitize`], where `shared` is the ordering that shared memory needs.
-    pub(super) fn sanitize_in(&mut self, shared: Domain, warp: &Warp, lane: usize, location: Location, bytes: usize, stamp: Stamp) -> Outcome {
+    pub(super) fn sanitize_in(
+        &mut self,
+        shared: Domain,
+        warp: &Warp,
+        lane: usize,
+        location: Location,
+        bytes: usize,
+        stamp: Stamp,
+    ) -> Outcome {
         let (history, domain, start) = match location {
             _ if !self.launch.sanitize => return Ok(()),
             Location::Shared(offset) => (&mut self.shared_history, shared, offset as u64),

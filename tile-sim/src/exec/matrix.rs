@@ -21,17 +21,25 @@ fn operand_position(
     let bits = fragment.element.bits() as usize;
     match mma.layout {
         Layout::Nvidia => nvidia_operand_position(fragment, side, lane, index),
-Layout::Mfma => (lane % side, lane / side * fragment.len() + index),
+        Layout::Mfma => (lane % side, lane / side * fragment.len() + index),
         Layout::Rdna3 => (lane % 16, index),
         Layout::Rdna4 if bits == 16 => (lane % 16, index / 4 * 8 + lane / 16 * 4 + index % 4),
         Layout::Rdna4 => (lane % 16, lane / 16 * 8 + index),
     }
 }
 
-pub fn nvidia_operand_position(fragment: &Fragment, side: usize, lane: usize, index: usize) -> (usize, usize) {
+pub fn nvidia_operand_position(
+    fragment: &Fragment,
+    side: usize,
+    lane: usize,
+    index: usize,
+) -> (usize, usize) {
     let packed = (32 / fragment.element.bits() as usize).max(1);
     let (register, bands) = (index / packed, side / 8);
-    (lane / 4 + 8 * (register % bands), (register / bands * 4 + lane % 4) * packed + index % packed)
+    (
+        lane / 4 + 8 * (register % bands),
+        (register / bands * 4 + lane % 4) * packed + index % packed,
+    )
 }
 
 /// The row and column of a lane's element `index` of `c` and `d`.

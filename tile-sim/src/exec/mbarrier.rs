@@ -43,35 +43,76 @@ pub struct Mbarriers(BTreeMap<usize, State>);
 
 impl Machine<'_> {
     /// The offset of a barrier, which must have been initialised unless `kind` writes it.
-    fn find_mbarrier(&mut self, warp: &Warp, lane: usize, address: Address, kind: Kind) -> Outcome<usize> {
+    fn find_mbarrier(
+        &mut self,
+        warp: &Warp,
+        lane: usize,
+        address: Address,
+        kind: Kind,
+    ) -> Outcome<usize> {
         let location = self.locate(warp, lane, &Request::new(address, 8, 8, kind))?;
         self.sanitize(warp, lane, location, 8, self.stamp(warp, lane, kind))?;
         match location {
-            Location::Shared(offset) if kind == Kind::Write || self.mbarriers.0.contains_key(&offset) => Ok(offset),
-            _ => Err(self.fault(FaultKind::Trap, warp, lane, "no `mbarrier` was initialised there")),
+            Location::Shared(offset)
+                if kind == Kind::Write || self.mbarriers.0.contains_key(&offset) =>
+            {
+                Ok(offset)
+            }
+            _ => Err(self.fault(
+                FaultKind::Trap,
+                warp,
+                lane,
+                "no `mbarrier` was initialised there",
+            )),
         }
     }
 
     pub(super) fn mbarrier(&mut self, warp: &mut Warp, op: &Mbarrier, mask: u64) -> Outcome<Flow> {
-        let kind = if let MbarrierAction::Init(_) = op.action { Kind::Write } else { Kind::Atomic };
+        let kind = if let MbarrierAction::Init(_) = op.action {
+            Kind::Write
+        } else {
+            Kind::Atomic
+        };
         for lane in lanes(mask) {
             let offset = self.find_mbarrier(warp, lane, op.address, kind)?;
-            let Some(agent) = u8::try_from(self.mbarriers.0.len()).ok().and_then(|made| made.checked_add(FIRST_ASYNC_AGENT)) else {
-                return Err(self.fault(FaultKind::Trap, warp, lane, "too many `mbarrier`s to simulate"));
+            let Some(agent) = u8::try_from(self.mbarriers.0.len())
+                .ok()
+                .and_then(|made| made.checked_add(FIRST_ASYNC_AGENT))
+            else {
+                return Err(self.fault(
+                    FaultKind::Trap,
+                    warp,
+                    lane,
+                    "too many `mbarrier`s to simulate",
+                ));
             };
-            let state = self.mbarriers.0.entry(offset).or_insert_with(|| State { agent, ..State::default() });
+            let state = self.mbarriers.0.entry(offset).or_insert_with(|| State {
+                agent,
+                ..State::default()
+            });
             match op.action {
-                MbarrierAction::Init(count) => (state.count, state.pending) = (warp.get(count, lane), warp.get(count, lane)),
+                MbarrierAction::Init(count) => {
+                    (state.count, state.pending) = (warp.get(count, lane), warp.get(count, lane))
+                }
                 MbarrierAction::Expect(bytes) => state.bytes += warp.get(bytes, lane) as i64,
                 MbarrierAction::Arrive(count) => {
                     let Some(left) = state.pending.checked_sub(warp.get(count, lane)) else {
-                        return Err(self.fault(FaultKind::Trap, warp, lane, "more arrivals than the `mbarrier` counts"));
+                        return Err(self.fault(
+                            FaultKind::Trap,
+                            warp,
+                            lane,
+                            "more arrivals than the `mbarrier` counts",
+                        ));
                     };
                     state.pending = left;
                     state.gathered.join(&warp.clocks.released);
                     state.complete_if_due();
                 }
-                MbarrierAction::Wait(parity) if u64::from(state.phase) % 2 == warp.get(parity, lane) % 2 => return Ok(Flow::Blocked),
+                MbarrierAction::Wait(parity)
+                    if u64::from(state.phase) % 2 == warp.get(parity, lane) % 2 =>
+                {
+                    return Ok(Flow::Blocked);
+                }
                 MbarrierAction::Wait(_) => warp.clocks.received.join(&state.published),
             }
         }
@@ -81,19 +122,48 @@ impl Machine<'_> {
     pub(super) fn copy_box(&mut self, warp: &Warp, copy: &BoxCopy, mask: u64) -> Outcome {
         for lane in lanes(mask) {
             let mut bytes = [0; 128];
-            self.memory.read(self.locate(warp, lane, &Request::new(copy.map, 128, 64, Kind::Read))?, &mut bytes);
-            let map = TensorMap::decode(&std::array::from_fn(|word| from_bytes(&bytes[8 * word..][..8])));
+            self.memory.read(
+                self.locate(warp, lane, &Request::new(copy.map, 128, 64, Kind::Read))?,
+                &mut bytes,
+            );
+            let map = TensorMap::decode(&std::array::from_fn(|word| {
+                from_bytes(&bytes[8 * word..][..8])
+            }));
             let Some(map) = map.filter(|map| map.shape.len() == copy.coordinates.len()) else {
-                return Err(self.fault(FaultKind::Trap, warp, lane, "the tensor map is not one, or has another rank"));
+                return Err(self.fault(
+                    FaultKind::Trap,
+                    warp,
+                    lane,
+                    "the tensor map is not one, or has another rank",
+                ));
             };
-            let origin: Vec<i64> = copy.coordinates.iter().map(|&reg| (warp.get(reg, lane) as i32).into()).collect();
+            let origin: Vec<i64> = copy
+                .coordinates
+                .iter()
+                .map(|&reg| (warp.get(reg, lane) as i32).into())
+                .collect();
             if origin[0] * i64::from(map.element_bytes) % 16 != 0 {
-                return Err(self.fault(FaultKind::Misaligned, warp, lane, "a box must start at a multiple of 16 bytes"));
+                return Err(self.fault(
+                    FaultKind::Misaligned,
+                    warp,
+                    lane,
+                    "a box must start at a multiple of 16 bytes",
+                ));
             }
             let data = self.read_box(warp, lane, &map, &origin)?;
             let barrier = self.find_mbarrier(warp, lane, copy.barrier, Kind::Atomic)?;
-            let Location::Shared(start) = self.locate(warp, lane, &Request::new(copy.to, data.len(), 128, Kind::Write))? else {
-                return Err(self.fault(FaultKind::OutOfBounds, warp, lane, "a box must go to shared memory"));
+            let Location::Shared(start) = self.locate(
+                warp,
+                lane,
+                &Request::new(copy.to, data.len(), 128, Kind::Write),
+            )?
+            else {
+                return Err(self.fault(
+                    FaultKind::OutOfBounds,
+                    warp,
+                    lane,
+                    "a box must go to shared memory",
+                ));
             };
             let state = self.mbarriers.0.entry(barrier).or_default();
             let (agent, epoch) = (state.agent, state.phase + 1);
@@ -101,9 +171,15 @@ impl Machine<'_> {
             state.complete_if_due();
             // Not even the thread that started the copy is ordered after it.
             let own = self.stamp(warp, lane, Kind::Write);
-            let stamp = Stamp { agent, epoch, peer: own.thread ^ 1, ..own };
+            let stamp = Stamp {
+                agent,
+                epoch,
+                peer: own.thread ^ 1,
+                ..own
+            };
             for (address, chunk) in (start as u64..).step_by(16).zip(data.chunks(16)) {
-                let location = self.shared_chunk(warp, lane, swizzled(address, map.swizzle_bytes))?;
+                let location =
+                    self.shared_chunk(warp, lane, swizzled(address, map.swizzle_bytes))?;
                 self.sanitize(warp, lane, location, 16, stamp)?;
                 self.memory.write(location, chunk);
             }
@@ -118,28 +194,57 @@ impl Machine<'_> {
     }
 
     /// A box's elements in order, with zeros for those outside the tensor.
-    fn read_box(&mut self, warp: &Warp, lane: usize, map: &TensorMap, origin: &[i64]) -> Outcome<Vec<u8>> {
+    fn read_box(
+        &mut self,
+        warp: &Warp,
+        lane: usize,
+        map: &TensorMap,
+        origin: &[i64],
+    ) -> Outcome<Vec<u8>> {
         let (size, width) = (i64::from(map.element_bytes), i64::from(map.box_shape[0]));
-        let rows: u64 = map.box_shape[1..].iter().map(|&length| u64::from(length)).product();
+        let rows: u64 = map.box_shape[1..]
+            .iter()
+            .map(|&length| u64::from(length))
+            .product();
         if rows * (size * width) as u64 > self.program.arch.shared_bytes.into() {
-            return Err(self.fault(FaultKind::OutOfBounds, warp, lane, "the box is larger than shared memory"));
+            return Err(self.fault(
+                FaultKind::OutOfBounds,
+                warp,
+                lane,
+                "the box is larger than shared memory",
+            ));
         }
         let mut data = vec![0; rows as usize * (size * width) as usize];
-        let (first, end) = (origin[0].max(0), (origin[0] + width).min(map.shape[0] as i64));
+        let (first, end) = (
+            origin[0].max(0),
+            (origin[0] + width).min(map.shape[0] as i64),
+        );
         for (mut row, out) in (0..).zip(data.chunks_mut((size * width) as usize)) {
             let (mut address, mut inside) = (map.address + (first * size) as u64, first < end);
             for axis in 1..origin.len() {
                 let (length, index) = (i64::from(map.box_shape[axis]), origin[axis]);
                 inside &= (0..map.shape[axis] as i64).contains(&(index + row % length));
-                address = address.wrapping_add(((index + row % length) as u64).wrapping_mul(map.strides[axis - 1]));
+                address = address.wrapping_add(
+                    ((index + row % length) as u64).wrapping_mul(map.strides[axis - 1]),
+                );
                 row /= length;
             }
             if inside {
-                let out = &mut out[((first - origin[0]) * size) as usize..((end - origin[0]) * size) as usize];
-                let location = self.memory.locate(Space::Global, address, out.len(), 0, false);
-                let location = location.map_err(|(kind, detail)| self.fault(kind, warp, lane, detail))?;
+                let out = &mut out
+                    [((first - origin[0]) * size) as usize..((end - origin[0]) * size) as usize];
+                let location = self
+                    .memory
+                    .locate(Space::Global, address, out.len(), 0, false);
+                let location =
+                    location.map_err(|(kind, detail)| self.fault(kind, warp, lane, detail))?;
                 self.traffic.note(lane, location, out.len());
-                self.sanitize(warp, lane, location, out.len(), self.stamp(warp, lane, Kind::Read))?;
+                self.sanitize(
+                    warp,
+                    lane,
+                    location,
+                    out.len(),
+                    self.stamp(warp, lane, Kind::Read),
+                )?;
                 self.memory.read(location, out);
             }
         }

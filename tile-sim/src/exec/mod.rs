@@ -36,7 +36,7 @@ struct Machine<'a> {
     shared_history: Shadow,
     global_history: Shadow,
     barriers: Barriers,
- mbarriers: mbarrier::Mbarriers,
+    mbarriers: mbarrier::Mbarriers,
     traffic: Traffic,
     /// For each instruction.
     events: Vec<Events>,
@@ -65,7 +65,8 @@ pub fn run(program: &Program, launch: &Launch<'_>) -> Outcome<Counts> {
         memory: Memory::new(program, launch),
         shared_history: Shadow::new(true),
         global_history: Shadow::new(false),
-        barriers: Barriers::default(), mbarriers: Default::default(),
+        barriers: Barriers::default(),
+        mbarriers: Default::default(),
         traffic: Traffic::default(),
         events: vec![Events::default(); program.code.len()],
         block: 0,

@@ -26,7 +26,7 @@ pub struct Warp {
     block_registers: Vec<(Reg, usize)>,
     pub clocks: WarpClocks,
     pub copies: Copies,
- pub products: Products,
+    pub products: Products,
     /// For each barrier, how many times it must have completed for this warp to pass.
     pub awaited: [Option<u64>; BARRIERS],
 }
@@ -44,7 +44,8 @@ impl Warp {
             registers: vec![0; program.registers as usize * size],
             block_registers: Vec::new(),
             clocks: WarpClocks::new(index),
-            copies: Copies::default(), products: Products::default(),
+            copies: Copies::default(),
+            products: Products::default(),
             awaited: [None; BARRIERS],
         };
         for &(reg, initial) in &program.initial {

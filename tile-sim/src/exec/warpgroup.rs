@@ -26,10 +26,19 @@ impl Machine<'_> {
     pub(super) fn group_mma(&mut self, warp: &mut Warp, mma: &GroupMma, mask: u64) -> Outcome {
         self.check_whole_warp(warp, mask)?;
         if !warp.products.fenced || (warp.index / 4 + 1) * 128 > self.launch.threads as usize {
-            return Err(self.fault(FaultKind::Trap, warp, 0, "`wgmma` needs four whole warps, and a `wgmma.fence` first"));
+            return Err(self.fault(
+                FaultKind::Trap,
+                warp,
+                0,
+                "`wgmma` needs four whole warps, and a `wgmma.fence` first",
+            ));
         }
         let (n, k) = (mma.columns, mma.depth);
-        let (mut a, mut b, mut sums) = (vec![0.0; WARP_ROWS * k], vec![0.0; k * n], vec![0.0; WARP_ROWS * n]);
+        let (mut a, mut b, mut sums) = (
+            vec![0.0; WARP_ROWS * k],
+            vec![0.0; k * n],
+            vec![0.0; WARP_ROWS * n],
+        );
         match &mma.a {
             GroupOperand::Registers(fragment) => unpack(warp, fragment, |lane, index, value| {
                 let (row, depth) = nvidia_operand_position(fragment, WARP_ROWS, lane, index);
@@ -37,16 +46,29 @@ impl Machine<'_> {
             }),
             GroupOperand::Shared(matrix) => {
                 let first = warp.index % 4 * WARP_ROWS;
-                self.read_described(warp, matrix, first..first + WARP_ROWS, |row, depth, value| a[(row - first) * k + depth] = value)?;
+                self.read_described(
+                    warp,
+                    matrix,
+                    first..first + WARP_ROWS,
+                    |row, depth, value| a[(row - first) * k + depth] = value,
+                )?;
             }
         }
-        self.read_described(warp, &mma.b, 0..n, |column, depth, value| b[depth * n + column] = value)?;
-        let cell = |lane: usize, index: usize| (lane / 4 + index / 2 % 2 * 8) * n + index / 4 * 8 + lane % 4 * 2 + index % 2;
+        self.read_described(warp, &mma.b, 0..n, |column, depth, value| {
+            b[depth * n + column] = value
+        })?;
+        let cell = |lane: usize, index: usize| {
+            (lane / 4 + index / 2 % 2 * 8) * n + index / 4 * 8 + lane % 4 * 2 + index % 2
+        };
         if warp.get(mma.accumulate, 0) & 1 == 1 {
-            unpack(warp, &mma.d, |lane, index, value| sums[cell(lane, index)] = value);
+            unpack(warp, &mma.d, |lane, index, value| {
+                sums[cell(lane, index)] = value
+            });
         }
         multiply(&a, &b, &mut sums, [n, k], false);
-        pack(warp, &mma.d, |lane, index| encode(mma.d.element, sums[cell(lane, index)], false));
+        pack(warp, &mma.d, |lane, index| {
+            encode(mma.d.element, sums[cell(lane, index)], false)
+        });
         self.events[warp.pc as usize].matrix_instructions += 1;
         Ok(())
     }
@@ -60,32 +82,58 @@ impl Machine<'_> {
         mut visit: impl FnMut(usize, usize, f64),
     ) -> Outcome {
         let descriptor = warp.get(matrix.descriptor, 0);
-        if warp.register(matrix.descriptor).iter().any(|&other| other != descriptor) || descriptor >> 49 & 7 != 0 {
-            return Err(self.fault(FaultKind::DivergentWarp, warp, 0, "the lanes need one descriptor, with no base offset"));
+        if warp
+            .register(matrix.descriptor)
+            .iter()
+            .any(|&other| other != descriptor)
+            || descriptor >> 49 & 7 != 0
+        {
+            return Err(self.fault(
+                FaultKind::DivergentWarp,
+                warp,
+                0,
+                "the lanes need one descriptor, with no base offset",
+            ));
         }
-        let [start, leading, stride] = [0, 16, 32].map(|field| (descriptor >> field & 0x3FFF) as usize * 16);
+        let [start, leading, stride] =
+            [0, 16, 32].map(|field| (descriptor >> field & 0x3FFF) as usize * 16);
         let swizzle: usize = [0, 128, 64, 32][(descriptor >> 62) as usize];
         let size = matrix.element.bits() as usize / 8;
         // Memory is cut into chunks of 16 bytes, which run along `k` or across it.
         let (each, pitch) = (16 / size, swizzle.max(16));
         let chunks: Vec<(usize, usize)> = match matrix.transposed {
             false => lines.flat_map(|line| [(line, 0), (line, each)]).collect(),
-            true => lines.step_by(each).flat_map(|line| (0..2 * each).map(move |depth| (line, depth))).collect(),
+            true => lines
+                .step_by(each)
+                .flat_map(|line| (0..2 * each).map(move |depth| (line, depth)))
+                .collect(),
         };
         for (line, depth) in chunks {
             let offset = match (matrix.transposed, swizzle) {
                 (false, 0) => line % 8 * pitch + line / 8 * stride + depth / each * leading,
                 (false, _) => line % 8 * pitch + line / 8 * stride + depth * size,
                 (true, 0) => depth % 8 * pitch + depth / 8 * leading + line / each * stride,
-                (true, _) => depth % 8 * pitch + depth / 8 * stride + line * size / pitch * leading + line * size % pitch,
+                (true, _) => {
+                    depth % 8 * pitch
+                        + depth / 8 * stride
+                        + line * size / pitch * leading
+                        + line * size % pitch
+                }
             };
-            let location = self.shared_chunk(warp, 0, swizzled((start + offset) as u64, swizzle as u32))?;
+            let location =
+                self.shared_chunk(warp, 0, swizzled((start + offset) as u64, swizzle as u32))?;
             self.read_async(warp, warp.pc, location)?;
-            warp.products.reads.push((warp.products.committed, warp.pc, location));
+            warp.products
+                .reads
+                .push((warp.products.committed, warp.pc, location));
             let mut bytes = [0; 16];
             self.memory.read(location, &mut bytes);
             for (next, bits) in bytes.chunks(size).enumerate() {
-                let (line, depth) = if matrix.transposed { (line + next, depth) } else { (line, depth + next) };
+                let (line, depth) = if matrix.transposed {
+                    (line + next, depth)
+                } else {
+                    (line, depth + next)
+                };
                 visit(line, depth, decode(matrix.element, from_bytes(bits)));
             }
         }
@@ -94,12 +142,19 @@ impl Machine<'_> {
 
     fn read_async(&mut self, warp: &Warp, pc: u32, location: Location) -> Outcome {
         let own = self.stamp(warp, 0, Kind::Read);
-        let stamp = Stamp { pc, peer: own.thread + 1, ..own };
+        let stamp = Stamp {
+            pc,
+            peer: own.thread + 1,
+            ..own
+        };
         self.sanitize_in(Domain::Async, warp, 0, location, 16, stamp)
     }
 
     pub(super) fn finish_products(&mut self, warp: &mut Warp, allowed: usize) -> Outcome {
-        let due = warp.products.reads.partition_point(|read| read.0 + allowed < warp.products.committed);
+        let due = warp
+            .products
+            .reads
+            .partition_point(|read| read.0 + allowed < warp.products.committed);
         for (_, pc, location) in warp.products.reads.drain(..due).collect::<Vec<_>>() {
             self.read_async(warp, pc, location)?;
         }

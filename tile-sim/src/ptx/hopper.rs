@@ -12,12 +12,23 @@ pub fn mbarrier(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     it.expect(&["b64"])?;
     it.flag("cta");
     let space = it.space();
-    let emit = |it: &mut Instruction<'_, '_>, address, action| it.out.emit(Op::Mbarrier(Box::new(Mbarrier { address, action })));
+    let emit = |it: &mut Instruction<'_, '_>, address, action| {
+        it.out
+            .emit(Op::Mbarrier(Box::new(Mbarrier { address, action })))
+    };
     match it.one_of(&["init", "arrive", "expect_tx", "try_wait"]) {
         Some(name @ ("init" | "expect_tx")) => {
             it.flag("relaxed");
             let (address, count) = (it.address(0, space)?, it.source(1, Type::WORD)?);
-            emit(it, address, if name == "init" { MbarrierAction::Init(count) } else { MbarrierAction::Expect(count) });
+            emit(
+                it,
+                address,
+                if name == "init" {
+                    MbarrierAction::Init(count)
+                } else {
+                    MbarrierAction::Expect(count)
+                },
+            );
         }
         Some("arrive") => {
             it.flag("release");
@@ -62,13 +73,20 @@ pub fn copy_box(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     if cache_hints(it) {
         it.source(3, Type::bits(64))?;
     }
-    let Operand::Address(parts) = it.operand(1)? else { return it.error("operand 2 must be an address") };
-    let [map, Operand::Vector(coordinates)] = &parts[..] else { return it.error("it needs a map and coordinates") };
+    let Operand::Address(parts) = it.operand(1)? else {
+        return it.error("operand 2 must be an address");
+    };
+    let [map, Operand::Vector(coordinates)] = &parts[..] else {
+        return it.error("it needs a map and coordinates");
+    };
     it.expect(&[&format!("{}d", coordinates.len())])?;
     let copy = BoxCopy {
         to: it.address(0, Space::Shared)?,
         map: it.address_of(map, Space::Generic)?,
-        coordinates: coordinates.iter().map(|coordinate| it.read(coordinate, Type::WORD)).collect::<Parsed<_>>()?,
+        coordinates: coordinates
+            .iter()
+            .map(|coordinate| it.read(coordinate, Type::WORD))
+            .collect::<Parsed<_>>()?,
         barrier: it.address(2, Space::Shared)?,
     };
     it.out.emit(Op::CopyBox(Box::new(copy)));
@@ -80,7 +98,8 @@ pub fn set_registers(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     it.require(90)?;
     it.expect(&["sync", "aligned", "u32"])?;
     it.immediate(0)?;
-    it.one_of(&["inc", "dec"]).map_or_else(|| it.unknown(), |_| Ok(()))
+    it.one_of(&["inc", "dec"])
+        .map_or_else(|| it.unknown(), |_| Ok(()))
 }
 
 pub fn wgmma(it: &mut Instruction<'_, '_>) -> Parsed<()> {
@@ -98,11 +117,22 @@ pub fn wgmma(it: &mut Instruction<'_, '_>) -> Parsed<()> {
 }
 
 fn product(it: &mut Instruction<'_, '_>) -> Parsed<GroupMma> {
-    let Some([64, columns @ 8..=256, depth]) = it.take(shape) else { return it.unknown() };
+    let Some([64, columns @ 8..=256, depth]) = it.take(shape) else {
+        return it.unknown();
+    };
     let (sum, left, right) = (it.ty()?, it.ty()?, it.ty()?);
-    let fragment = |ty, registers| Fragment { element: element(ty), registers, register_bits: 32 };
+    let fragment = |ty, registers| Fragment {
+        element: element(ty),
+        registers,
+        register_bits: 32,
+    };
     let d = fragment(sum, it.destinations(0, Type::WORD)?);
-    if columns % 8 != 0 || d.len() * 2 != columns || [left, right].iter().any(|ty| depth * ty.bits as usize != 256) {
+    if columns % 8 != 0
+        || d.len() * 2 != columns
+        || [left, right]
+            .iter()
+            .any(|ty| depth * ty.bits as usize != 256)
+    {
         return it.error("its operands do not fit its shape");
     }
     let accumulate = it.source(3, Type::PREDICATE)?;
@@ -112,11 +142,24 @@ fn product(it: &mut Instruction<'_, '_>) -> Parsed<GroupMma> {
     let mut flags = 6..;
     let mut described = |it: &mut Instruction<'_, '_>, index, ty: Type| {
         let transposed = ty.bits == 16 && it.immediate(flags.next().unwrap_or_default())? == 1;
-        Ok(Described { descriptor: it.source(index, Type::bits(64))?, element: element(ty), transposed })
+        Ok(Described {
+            descriptor: it.source(index, Type::bits(64))?,
+            element: element(ty),
+            transposed,
+        })
     };
     let a = match it.operand(1)? {
-        Operand::Vector(words) if words.len() == 4 => GroupOperand::Registers(fragment(left, it.vector(1, Type::WORD)?)),
+        Operand::Vector(words) if words.len() == 4 => {
+            GroupOperand::Registers(fragment(left, it.vector(1, Type::WORD)?))
+        }
         _ => GroupOperand::Shared(described(it, 1, left)?),
     };
-    Ok(GroupMma { columns, depth, a, b: described(it, 2, right)?, d, accumulate })
+    Ok(GroupMma {
+        columns,
+        depth,
+        a,
+        b: described(it, 2, right)?,
+        d,
+        accumulate,
+    })
 }

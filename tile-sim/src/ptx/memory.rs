@@ -162,9 +162,9 @@ pub fn matrix(it: &mut Instruction<'_, '_>) -> Parsed<()> {
 pub fn copy_async(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     it.expect(&["async"])?;
     it.require(80)?;
- if it.flag("bulk") {
- return super::hopper::copy_box(it);
- }
+    if it.flag("bulk") {
+        return super::hopper::copy_box(it);
+    }
     let op = match it.one_of(&["commit_group", "wait_group", "wait_all", "ca", "cg"]) {
         Some("commit_group") => Op::CommitCopies,
         Some("wait_group") => Op::WaitCopies(it.immediate(0)? as u32 as usize),
@@ -220,13 +220,13 @@ pub fn hint(it: &mut Instruction<'_, '_>) -> Parsed<()> {
         return it.address(0, space).map(drop);
     }
     if it.flag("proxy") {
- it.require(90)?;
- it.expect(&["async"])?;
- it.flag("shared::cta");
- it.out.emit(Op::ProxyFence);
- return Ok(());
- }
- it.flag("mbarrier_init");
+        it.require(90)?;
+        it.expect(&["async"])?;
+        it.flag("shared::cta");
+        it.out.emit(Op::ProxyFence);
+        return Ok(());
+    }
+    it.flag("mbarrier_init");
     it.one_of(ORDERINGS);
     it.one_of(SCOPES)
         .or_else(|| it.one_of(&["gl"]))

@@ -145,9 +145,9 @@ fn lower(it: &mut Instruction<'_, '_>) -> Parsed<()> {
         "shfl" => warp::shfl(it),
         "vote" | "activemask" | "elect" => warp::vote(it),
         "mma" => warp::mma(it),
- "wgmma" => hopper::wgmma(it),
- "mbarrier" => hopper::mbarrier(it),
- "setmaxnreg" => hopper::set_registers(it),
+        "wgmma" => hopper::wgmma(it),
+        "mbarrier" => hopper::mbarrier(it),
+        "setmaxnreg" => hopper::set_registers(it),
         _ if it.has_real_type() => real::lower(it),
         _ => integer::lower(it),
     }

@@ -10,13 +10,13 @@ pub const FIRST_ASYNC_AGENT: u8 = 32;
 pub enum Domain {
     Shared,
     Global,
- /// Shared memory as `wgmma` sees it, which is behind until a proxy fence.
- Async,
+    /// Shared memory as `wgmma` sees it, which is behind until a proxy fence.
+    Async,
 }
 
 impl Domain {
     const ALL: &[Self] = &[Self::Shared, Self::Global, Self::Async];
- const GENERIC: &[Self] = &[Self::Shared, Self::Global];
+    const GENERIC: &[Self] = &[Self::Shared, Self::Global];
 
     fn of(spaces: Spaces) -> &'static [Self] {
         match spaces {
@@ -56,11 +56,11 @@ impl Clock {
     }
 
     /// Covers the copies of an `mbarrier`'s phases up to `epoch`.
- pub fn finish_async(&mut self, agent: u8, epoch: u32) {
- self.advance(agent.into(), Domain::ALL, |_| epoch);
- }
+    pub fn finish_async(&mut self, agent: u8, epoch: u32) {
+        self.advance(agent.into(), Domain::ALL, |_| epoch);
+    }
 
- pub fn join(&mut self, other: &Self) {
+    pub fn join(&mut self, other: &Self) {
         self.join_in(other, Domain::ALL);
     }
 }
@@ -89,22 +89,29 @@ impl WarpClocks {
     }
 
     pub fn sync_lanes(&mut self) {
-        self.known.advance(self.agent, Domain::GENERIC, |_| self.epoch);
+        self.known
+            .advance(self.agent, Domain::GENERIC, |_| self.epoch);
         self.epoch += 1;
     }
 
     pub fn fence_async(&mut self) {
         for known in &mut self.known.0 {
-            known[Domain::Async as usize] = known[Domain::Async as usize].max(known[Domain::Shared as usize]);
+            known[Domain::Async as usize] =
+                known[Domain::Async as usize].max(known[Domain::Shared as usize]);
         }
-        self.known.advance(self.agent, &[Domain::Async], |_| self.epoch);
+        self.known
+            .advance(self.agent, &[Domain::Async], |_| self.epoch);
         self.epoch += 1;
     }
 
     pub fn release(&mut self, spaces: Spaces) {
         self.released.join_in(&self.known, Domain::of(spaces));
-        let own = if spaces == Spaces::Both { Domain::GENERIC } else { Domain::of(spaces) };
- self.released.advance(self.agent, own, |_| self.epoch);
+        let own = if spaces == Spaces::Both {
+            Domain::GENERIC
+        } else {
+            Domain::of(spaces)
+        };
+        self.released.advance(self.agent, own, |_| self.epoch);
         self.epoch += 1;
     }
 

@@ -12,6 +12,24 @@ pub struct Address {
     pub offset: u32,
 }
 
+/// The quotient and the remainder by a power of two. The offset stays apart only if the parts are
+/// `natural`, which those of a truncated index need not be.
+fn cut(f: &mut Function, index: Index, natural: bool, divisor: u32) -> (Index, Index) {
+    natural
+        .then(|| index.divide(f, divisor.into()))
+        .flatten()
+        .unwrap_or_else(|| {
+            let whole = index.value(f, Ty::I32);
+            let parts = [
+                f.binary_const("udiv", whole, divisor),
+                f.binary_const("urem", whole, divisor),
+            ];
+            parts
+                .map(|part| Index::opaque(part, false, u64::MAX))
+                .into()
+        })
+}
+
 impl Emitter<'_> {
     pub(super) fn shared_pointer(&mut self, tile: TileId, index: &[Index]) -> Val {
         let Address { base, offset } = self.shared_address(tile, index);
@@ -31,18 +49,19 @@ impl Emitter<'_> {
             .truncated(f)
             .scale(f, self.kernel.tiles[tile].ty.bytes());
         if storage.panel_rows > 0 {
-            let whole = |f: &mut Function| {
-                Index::opaque(column.value(f, Ty::I32), false, u64::MAX)
-                    .divide(f, storage.pitch.into())
-            };
-            let parts = index[storage.inner]
-                .is_narrow()
-                .then(|| column.divide(f, storage.pitch.into()))
-                .flatten();
-            if let Some((panel, within)) = parts.or_else(|| whole(f)) {
-                let skipped = panel.scale(f, storage.panel_rows);
-                (row, column) = (row.add(f, skipped), within);
-            }
+            let (panel, within) = cut(f, column, index[storage.inner].is_narrow(), storage.pitch);
+            let skipped = panel.scale(f, storage.panel_rows);
+            (row, column) = (row.add(f, skipped), within);
+        }
+        if storage.joined > 1 {
+            let (line, place) = cut(
+                f,
+                row,
+                index.iter().all(|index| index.is_narrow()),
+                storage.joined,
+            );
+            let skipped = place.scale(f, storage.pitch / storage.joined);
+            (row, column) = (line, column.add(f, skipped));
         }
         let (rows, mut columns) = (row.dynamic(f), column.dynamic(f));
         let mut offset = column.offset as u32;
@@ -54,7 +73,7 @@ impl Emitter<'_> {
             let deciding = low(storage
                 .swizzle
                 .iter()
-                .fold(0, |bits, &(shift, mask)| bits | mask << shift >> 4));
+                .fold(0, |bits, &(shift, mask)| bits | mask << shift >> 6));
             let (mut deciding_row, mut fixed_flips) = (rows, storage.flips(row.offset as u32));
             if row.bits & row.offset & deciding != 0 {
                 (deciding_row, fixed_flips) =
@@ -66,7 +85,7 @@ impl Emitter<'_> {
                 offset &= !(low(window) as u32);
             }
             for &(shift, mask) in &storage.swizzle {
-                let scaled = f.binary_const("shl", deciding_row, 4u32);
+                let scaled = f.binary_const("shl", deciding_row, 6u32);
                 let shifted = f.binary_const("lshr", scaled, shift);
                 let flips = f.binary_const("and", shifted, mask);
                 columns = f.binary("xor", columns, flips);

@@ -1,7 +1,7 @@
 //! Lays out each shared tile so that the lanes of a warp reach different banks.
 //!
-//! Every access to the tile is reduced to the elements that one warp touches at once. Each of a few
-//! candidate layouts is then tried against those, and the one with the fewest conflicts wins.
+//! Every access to the tile is reduced to the elements that one warp touches at once. A short search
+//! then looks for the swizzle, or else the padding, under which those meet in the fewest banks.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +14,8 @@ use crate::ir::{Block, GpuOp, Kernel, Memory, Op, TileId};
 
 const BANKS: u32 = 32;
 const BANK_BYTES: u32 = 4;
+/// How many of a row number's low bits may decide its swizzle.
+const ROW_BITS: u32 = 7;
 
 /// The element at which each lane starts one access, and the neighbours it takes.
 #[derive(PartialEq)]
@@ -58,43 +60,95 @@ pub fn swizzle(
                 .sum()
         };
         let mut least = cost(&dense);
-        for candidate in candidates(&dense, bytes, may_pad) {
+        for start in starts(&dense, bytes, may_pad) {
             if least == 0 {
                 break;
             }
-            let cost = cost(&candidate);
+            let (cost, improved) = descend(start, &cost);
             if cost < least {
-                (least, *chosen) = (cost, candidate);
+                (least, *chosen) = (cost, improved);
             }
         }
     }
 }
 
-/// Simpler ones come first.
-fn candidates(dense: &Storage, bytes: u32, may_pad: bool) -> Vec<Storage> {
-    let window = alignment(dense.pitch.into(), BANKS * BANK_BYTES);
+/// Adds whichever term to the swizzle helps most, until none does. Terms that move a run of the
+/// row's bits come first, as they are the cheapest to compute.
+fn descend(
+    (mut storage, granule): (Storage, u32),
+    cost: &dyn Fn(&Storage) -> u32,
+) -> (u32, Storage) {
+    let window = alignment(storage.pitch.into(), BANKS * BANK_BYTES);
+    let (bits, row_bits) = (
+        granule.ilog2()..window.ilog2(),
+        storage.rows.next_power_of_two().ilog2().min(ROW_BITS),
+    );
+    let runs = (0..row_bits)
+        .filter(|_| granule < window)
+        .map(|row_bit| (row_bit + 6 - granule.ilog2(), window - granule));
+    let singles =
+        bits.flat_map(|bit| (0..row_bits).map(move |row_bit| (row_bit + 6 - bit, 1 << bit)));
+    let terms: Vec<(u32, u32)> = runs.chain(singles).collect();
+    let mut least = cost(&storage);
+    while least > 0 {
+        let before = least;
+        let base = storage.clone();
+        for &term in &terms {
+            let tried = Storage {
+                swizzle: [&base.swizzle[..], &[term]].concat(),
+                ..base.clone()
+            };
+            let cost = cost(&tried);
+            if cost < least {
+                (least, storage) = (cost, tried);
+            }
+            if least == 0 {
+                break;
+            }
+        }
+        if least == before {
+            break;
+        }
+    }
+    (least, storage)
+}
+
+/// The layouts to start from, simpler ones first, each with the fewest bytes that its swizzle may move.
+fn starts(dense: &Storage, bytes: u32, may_pad: bool) -> Vec<(Storage, u32)> {
     let granules = [16, 8, 4]
         .into_iter()
         .filter(|&granule| granule >= bytes && dense.rows > 1);
-    let mut all = Vec::new();
-    for granule in granules.clone().filter(|&granule| granule < window) {
-        let term = |skipped: u32| (skipped + 4 - granule.ilog2(), window - granule);
-        let single = (0..4).map(|skipped| vec![term(skipped)]);
-        let double =
-            (0..3).flat_map(|low| (low + 1..7).map(move |high| vec![term(low), term(high)]));
-        all.extend(single.chain(double).map(|swizzle| Storage {
-            swizzle,
-            ..dense.clone()
-        }));
-    }
-    let padded = granules
+    let joined = if dense.pitch.is_power_of_two() {
+        alignment(dense.rows.into(), (BANKS * BANK_BYTES / dense.pitch).max(1))
+    } else {
+        1
+    };
+    let long = (joined > 1).then(|| Storage {
+        joined,
+        rows: dense.rows / joined,
+        pitch: dense.pitch * joined,
+        ..dense.clone()
+    });
+    let swizzled = granules.clone().flat_map(|granule| {
+        [dense]
+            .into_iter()
+            .chain(&long)
+            .map(move |base| (base.clone(), granule))
+    });
+    let pitches = granules
         .filter(|_| may_pad)
         .map(|granule| (dense.pitch + 1).next_multiple_of(granule));
-    all.extend(padded.map(|pitch| Storage {
-        pitch,
-        ..dense.clone()
-    }));
-    all
+    swizzled
+        .chain(pitches.map(|pitch| {
+            (
+                Storage {
+                    pitch,
+                    ..dense.clone()
+                },
+                BANKS * BANK_BYTES,
+            )
+        }))
+        .collect()
 }
 
 /// The passes through the banks that `pattern` takes beyond the fewest possible.
