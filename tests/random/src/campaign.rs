@@ -10,7 +10,7 @@ use crate::case::Case;
 use crate::{Result, execute, generate, reference};
 
 /// The kernels in one run of rustc.
-const BATCH: usize = 50;
+const BATCH: usize = 100;
 const FAILURES: &str = "random-failures";
 
 /// What became of one kernel on one target.

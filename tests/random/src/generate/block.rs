@@ -18,7 +18,7 @@ impl Generator {
             2 => self.gemm(),
             _ => drop(self.loaded(None, &shape, SMALL, 50)),
         }
-        for _ in 0..self.rng.u8(1..=4) {
+        for _ in 0..self.pick(&[1, 1, 2, 2, 3, 4]) - u8::from(self.is_tuned) {
             self.statement();
         }
         // Tiles left out here may be dead, which is worth testing too.
@@ -91,7 +91,7 @@ impl Generator {
 
     fn statements(&mut self) {
         let outer = self.scope.places.len();
-        for _ in 0..self.rng.u8(1..=3) {
+        for _ in 0..self.pick(&[1, 1, 2, 3]) {
             self.statement();
         }
         let local = self.scope.places[outer..]

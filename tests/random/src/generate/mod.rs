@@ -114,7 +114,7 @@ fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
 impl Generator {
     fn kernel(seed: u64) -> String {
         let mut rng = Rng::with_seed(seed);
-        let is_tuned = rng.u8(..4) == 0;
+        let is_tuned = rng.u8(..6) == 0;
         let (counts, roundness): (&[usize], u8) = match is_tuned {
             true => (&[128, 128, 256], 8),
             false => (
@@ -131,6 +131,12 @@ impl Generator {
             };
             lengths[rng.usize(..lengths.len())]
         });
+        // Code grows with this, and LLVM's time with the code, so it is mostly small.
+        let per_thread = if is_tuned {
+            32
+        } else {
+            [2, 3, 4, 4, 4, 8, 8, 16][rng.usize(..8)]
+        };
         let mut generator = Self {
             grid_rank: [1, 1, 2, 2, 2, 3][rng.usize(..6)],
             is_tuned,
@@ -143,7 +149,7 @@ impl Generator {
             scalars: Vec::new(),
             dimensions: Vec::new(),
             sides,
-            most_elements: threads * 32,
+            most_elements: threads * per_thread,
             names: 0,
         };
         generator.body();
@@ -178,11 +184,10 @@ impl Generator {
             }
         } else {
             let strides = self.pick(&["dense", "padded"]);
-            text.extend([
-                first,
-                self.launch(strides, false),
-                self.launch("strided", false),
-            ]);
+            text.extend([first, self.launch(strides, false)]);
+            if self.chance(if self.is_tuned { 15 } else { 60 }) {
+                text.push(self.launch("strided", false));
+            }
         }
         text.extend(constants);
         text.extend([

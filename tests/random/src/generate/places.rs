@@ -284,7 +284,11 @@ impl Generator {
         let most = [4, 3, 2][self.grid_rank - 1];
         let blocks = [(); 3].map(|()| self.rng.usize(1..=most));
         let steps = self.pick(&[0, 1, 2, 3, 3, 4, 5, 5, 6]);
-        let grain = self.pick(&[1, 4, 8, 16, 16]);
+        let grain = self.pick(if self.is_tuned {
+            &[8, 16]
+        } else {
+            &[1, 4, 8, 16, 16]
+        });
         let size = |Dimension { name, side, count }| {
             let full = side
                 * match count {
