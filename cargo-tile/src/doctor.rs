@@ -1,5 +1,7 @@
 //! `cargo tile doctor`.
 
+use std::process::Command;
+
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
@@ -50,7 +52,7 @@ fn finding(subject: &str, state: State, detail: impl ToString) -> Finding {
 impl Doctor {
     pub fn run(self) -> Result<bool> {
         let env = Env::current();
-        let findings = [tools(&env), devices()]
+        let findings = [tools(&env), Vec::from_iter(nvcc()), devices()]
             .into_iter()
             .flatten()
             .collect::<Vec<_>>();
@@ -139,6 +141,26 @@ fn tools(env: &Env) -> Vec<Finding> {
         });
     }
     findings
+}
+
+/// tile has no use for `nvcc`, but the build script of `cudarc` fails on one that it does not know.
+fn nvcc() -> Option<Finding> {
+    if std::env::var_os("CUDARC_CUDA_VERSION").is_some() {
+        return None;
+    }
+    let banner = Command::new("nvcc").arg("--version").output().ok()?.stdout;
+    let banner = String::from_utf8_lossy(&banner);
+    let release = banner.split(", release ").nth(1)?.split(',').next()?;
+    let (major, minor) = release.split_once('.')?;
+    let known = matches!(
+        (major.parse().ok()?, minor.parse().ok()?),
+        (11, 4..=8) | (12, 0..=6 | 8 | 9) | (13, 0..=4)
+    );
+    let detail = format!(
+        "the build script of cudarc 0.19.10 refuses CUDA {release}, which is on PATH\n\
+         help: set CUDARC_CUDA_VERSION=12000, for example under [env] in .cargo/config.toml"
+    );
+    (!known).then(|| finding("nvcc", State::Broken, detail))
 }
 
 /// Takes a small kernel through every tool that `name` needs.

@@ -1,3 +1,6 @@
-//! Tests of the build, from LLVM IR to a user's crate.
+//! Tests of the build, from LLVM IR to what a build script leaves. `cargo-tile` tests it under cargo.
 
+mod bundle;
+mod package;
+mod script;
 mod toolchain;

@@ -1,0 +1,6 @@
+//! `cargo tile` as a user runs it, on packages outside this checkout.
+
+mod building;
+mod shipping;
+mod tools;
+mod user;

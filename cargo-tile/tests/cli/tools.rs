@@ -1,0 +1,74 @@
+//! `setup` and `doctor`.
+
+use std::io::{Cursor, Write};
+use std::os::unix::fs::PermissionsExt;
+
+use crate::user::{Ran, User};
+
+fn wheel(path: &str, script: &str) -> Vec<u8> {
+    let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    archive
+        .start_file(path, zip::write::SimpleFileOptions::default())
+        .unwrap();
+    archive.write_all(script.as_bytes()).unwrap();
+    archive.finish().unwrap().into_inner()
+}
+
+#[test]
+fn setup_installs_only_a_ptxas_that_runs() {
+    let user = User::empty();
+    let setup = |contents: Vec<u8>| {
+        user.write("tools.whl", contents);
+        let mut command = user.tile_command(&["setup", "--wheel", "tools.whl"]);
+        Ran::of(command.env("TILE_HOME", user.dir.join("home")))
+    };
+    let good = "#!/bin/sh\necho 'Cuda compilation tools, release 13.0, V13.0.88'\n";
+    setup(wheel("nvidia/cu13/bin/ptxas", good))
+        .expect(0)
+        .says("Installed ptxas 13.0.88");
+    setup(wheel("nvidia/cu13/bin/ptxas", "#!/bin/sh\n"))
+        .expect(2)
+        .says("does not run here");
+    setup(wheel("README", "")).expect(2).says("holds no ptxas");
+    setup(b"text".to_vec()).expect(2).says("not a wheel");
+    assert_eq!(
+        (user.read("home/bin/ptxas"), user.list("home")),
+        (good.into(), vec!["bin".into()])
+    );
+}
+
+#[test]
+fn doctor_says_what_is_there_and_what_to_do() {
+    let user = User::empty();
+    user.tile(&["doctor"])
+        .expect(0)
+        .says("ptxas ok")
+        .says("build gfx942 ok")
+        .says("build cpu ok");
+    let with = |name: &str, value: &str| {
+        let mut command = user.tile_command(&["doctor"]);
+        Ran::of(command.env_remove("CUDARC_CUDA_VERSION").env(name, value))
+    };
+    with("TILE_PTXAS", "none")
+        .expect(0)
+        .says("cargo tile setup");
+    with("TILE_LLVM", "/nonexistent")
+        .expect(1)
+        .says("LLVM error");
+
+    user.write(
+        "bin/nvcc",
+        "#!/bin/sh\necho 'Cuda compilation tools, release 99.1, V99.1.0'\n",
+    );
+    let executable = std::fs::Permissions::from_mode(0o755);
+    std::fs::set_permissions(user.dir.join("bin/nvcc"), executable).unwrap();
+    let path = format!(
+        "{}:{}",
+        user.dir.join("bin").display(),
+        std::env::var("PATH").unwrap()
+    );
+    with("PATH", &path)
+        .expect(1)
+        .says("nvcc error")
+        .says("CUDARC_CUDA_VERSION=12000");
+}

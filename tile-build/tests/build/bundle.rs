@@ -1,0 +1,68 @@
+//! The format in which images are cached, shipped and embedded.
+
+use tile_build::bundle::{Bundle, FormatError, Image, Refusal, Unit, Variant, scan};
+use tile_compiler::abi::Condition;
+
+const VERSION_1: &[u8] = include_bytes!("../fixtures/bundle-1.tile");
+
+fn sample() -> Bundle {
+    let variant = Variant {
+        name: "aligned".into(),
+        symbol: "scale_aligned".into(),
+        threads: 128,
+        shared_bytes: 4096,
+        conditions: vec![Condition::MultipleOf {
+            slot: 0,
+            factor: 16,
+        }],
+        images: vec![Image::new("ptx", b".target sm_80\n".to_vec())],
+        ..Variant::default()
+    };
+    let unit = |arch: &str| Unit {
+        key: "0123".into(),
+        types: "f16".into(),
+        config: "BM=64 threads=128".into(),
+        arch: arch.into(),
+        tools: "tile 0.1.0".into(),
+        ..Unit::default()
+    };
+    let gap = Some(Refusal {
+        site: Some(3),
+        message: "too large\n\thelp: \\ less".into(),
+    });
+    Bundle {
+        package: "user 1.2.3".into(),
+        kernel: "größe::scale".into(),
+        units: vec![
+            Unit {
+                variants: vec![variant],
+                ..unit("sm_80")
+            },
+            Unit {
+                gap,
+                ..unit("gfx942")
+            },
+        ],
+    }
+}
+
+#[test]
+fn version_1_is_read_and_written() {
+    assert_eq!(Bundle::decode(VERSION_1), Ok(sample()));
+    assert_eq!(sample().encode().bytes, VERSION_1);
+    let program = [b"before", VERSION_1, b"after"].concat();
+    assert_eq!(Vec::from_iter(scan(&program)), [(6, Ok(sample()))]);
+}
+
+#[test]
+fn every_cut_and_every_changed_byte_is_noticed() {
+    for at in 0..VERSION_1.len() {
+        let mut changed = VERSION_1.to_vec();
+        changed[at] ^= 1 << (at % 8);
+        assert!(Bundle::decode(&changed).is_err(), "byte {at}");
+        assert!(Bundle::decode(&VERSION_1[..at]).is_err(), "length {at}");
+    }
+    let mut newer = VERSION_1.to_vec();
+    newer[16] = 2;
+    assert_eq!(Bundle::decode(&newer), Err(FormatError::Version(2)));
+}
