@@ -12,10 +12,12 @@ use crate::signature::{Kernel, Param, lone_name, spelled};
 
 /// The wrapper, the function that describes the kernel, and a hidden one that holds the user's
 /// function and the generated code. `builds` has that code, if there is any, under each `#[cfg]`.
+/// `reported` says that an error accompanies each that is missing.
 pub fn wrapper(
     kernel: &Kernel,
     runtime: &str,
     builds: &[(TokenStream, Option<Built>)],
+    reported: bool,
 ) -> TokenStream {
     let runtime = format_ident!("{runtime}");
     let Kernel {
@@ -39,7 +41,7 @@ pub fn wrapper(
     let bindings = built.map_or_else(|| kernel.likely_bindings(), |built| built.bindings.clone());
     let reference = reference(kernel, bindings.clone());
     let descriptors = builds.iter().map(|(condition, built)| {
-        let value = built.as_ref().map_or_else(absent, generated);
+        let value = built.as_ref().map_or_else(|| absent(reported), generated);
         quote!(#condition { #value })
     });
     let descriptor = format_ident!("__tile_{name}", span = Span::call_site());
@@ -122,8 +124,13 @@ fn generated(built: &Built) -> TokenStream {
 }
 
 /// Stands for a descriptor where an error or an editor means that no program will be made.
-fn absent() -> TokenStream {
-    quote!(const { ::core::option::Option::None.expect("this kernel was not compiled") })
+/// Where no other error makes sure of that, it is one itself.
+fn absent(reported: bool) -> TokenStream {
+    let failure = quote!(::core::option::Option::None.expect("this kernel was not compiled"));
+    match reported {
+        true => failure,
+        false => quote!(const { #failure }),
+    }
 }
 
 /// The user's function under another name, with the names of its shapes bound first.
