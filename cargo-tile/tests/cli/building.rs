@@ -1,6 +1,6 @@
 //! `new`, `init`, `build` and `test`.
 
-use crate::user::User;
+use crate::user::{Ran, User, checkout};
 
 const KERNELS: &str = "src/kernels.rs";
 
@@ -179,8 +179,21 @@ fn bad_arguments_are_named_before_anything_is_built() {
         (&["new", "src"], "could not create"),
     ] {
         let mut command = user.tile_command(arguments);
-        crate::user::Ran::of(command.env("TILE_HOME", user.dir.join("home")))
+        Ran::of(command.env("TILE_HOME", user.dir.join("home")))
             .expect(2)
             .says(words);
     }
+}
+
+#[test]
+fn the_readmes_program_runs_and_needs_no_tool_on_docs_rs() {
+    let user = User::package("readme", "cpu");
+    let readme = std::fs::read_to_string(checkout().join("README.md")).unwrap();
+    let (_, code) = readme.split_once("```rust\n").unwrap();
+    user.write("src/main.rs", code.split_once("```").unwrap().0);
+    user.cargo(&["run"]).expect(0);
+
+    let mut build = user.command(env!("CARGO"));
+    build.args(["rustc", "--bin", "readme", "--", "-Dwarnings"]);
+    Ran::of(build.env("DOCS_RS", "1").env("TILE_LLVM", "/nonexistent")).expect(0);
 }
