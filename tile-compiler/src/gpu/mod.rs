@@ -14,14 +14,16 @@ mod storage;
 use self::facts::Facts;
 use self::machine::Machine;
 use self::passes::{
-    barriers, coalesce, expand, hoist, infer, interior, orient, pipeline, place, resolve, shared,
-    specialise,
+    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, resolve, shared, specialise,
 };
 use crate::abi::Remark;
 use crate::ir::{Combine, Type};
-use crate::passes::{Native, Pipeline, expand_copies, legalize, prove_bounds, simplify};
+use crate::passes::{Native, Pipeline, expand_copies, interior, legalize, prove_bounds, simplify};
 use crate::target::Gpu;
 use crate::{Error, Options, Variant};
+
+/// With fewer iterations than this in a thread, a loop's masks cost no more than testing for them.
+const MIN_UNMASKED_ITERATIONS: u64 = 4;
 
 pub(crate) fn compile(
     mut p: Pipeline,
@@ -79,7 +81,15 @@ fn variant(
     p.run("pipeline", |k| {
         pipeline::pipeline(k, machine, &mut column_major, &mut remarks)
     })?;
-    p.run("interior", |k| interior::interior(k, machine))?;
+    if machine.aligned {
+        p.run("interior", |k| {
+            interior(
+                k,
+                machine.max_extent(),
+                MIN_UNMASKED_ITERATIONS * u64::from(machine.threads),
+            )
+        })?;
+    }
     let facts = Facts::of(&p.kernel, machine);
     let mut layouts = infer::infer(&p.kernel, machine, &facts, &column_major);
     p.run("coalesce", |k| {

@@ -134,6 +134,31 @@ impl<'k> Builder<'k> {
         })
     }
 
+    /// Declares a tile with the name and shape of another.
+    pub fn twin(&mut self, tile: TileId, ty: Type, scope: Scope) -> TileId {
+        let twin = Tile {
+            ty,
+            scope,
+            ..self.kernel.tiles[tile].clone()
+        };
+        self.kernel.tiles.push(twin)
+    }
+
+    /// A loop that copies one tile to another of its shape, converting as it goes.
+    pub fn copy_tile(&mut self, from: TileId, to: TileId) {
+        let (shape, ty) = (
+            self.kernel.tiles[to].shape.clone(),
+            self.kernel.tiles[to].ty,
+        );
+        self.parallel(&shape, |b, point| {
+            let [from, to] =
+                [from, to].map(|tile| Access::proved(Memory::Tile(tile), point.to_vec()));
+            let element = b.load(from, None);
+            let value = b.cast(element, ty);
+            b.push(Op::Store { to, value });
+        });
+    }
+
     /// Reads an element.
     pub fn load(&mut self, from: Access, pad: Option<Value>) -> Value {
         let result = self.kernel.values.push(self.kernel.element(from.memory));

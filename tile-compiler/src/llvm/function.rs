@@ -332,6 +332,37 @@ impl Function {
             })
     }
 
+    /// The vector of these constants.
+    pub fn literal(&mut self, constants: &[Val]) -> Val {
+        let ty = constants[0].ty.times(constants.len() as u32);
+        if ty.lanes == 1 {
+            constants[0]
+        } else {
+            self.pure(
+                ty,
+                format_args!("bitcast {ty} <{}> to {ty}", join(constants)),
+            )
+        }
+    }
+
+    /// `count` lanes of a vector, from `first` on.
+    pub fn part(&mut self, vector: Val, first: u32, count: u32) -> Val {
+        if count == 1 {
+            return self.extract(vector, first);
+        }
+        let (mask, lanes) = (
+            Ty::I32.times(count),
+            join((first..first + count).map(Val::i32)),
+        );
+        self.pure(
+            vector.ty.times(count),
+            format_args!(
+                "shufflevector {vector}, {} poison, {mask} <{lanes}>",
+                vector.ty
+            ),
+        )
+    }
+
     /// A scalar in each of `lanes` lanes. A value that has them already is left alone.
     pub fn splat(&mut self, value: Val, lanes: u32) -> Val {
         let ty = value.ty.times(lanes);

@@ -2,14 +2,19 @@
 
 mod check;
 mod expand_copies;
+mod interior;
 mod legalize;
 mod prove_bounds;
 mod simplify;
+pub(crate) mod slice;
+mod widen_reductions;
 
 pub use expand_copies::expand_copies;
+pub use interior::interior;
 pub use legalize::{Native, legalize};
 pub use prove_bounds::prove_bounds;
 pub use simplify::simplify;
+pub use widen_reductions::widen_reductions;
 
 use crate::ir::{Id, Invalid, Kernel};
 use crate::{Error, ErrorKind, Location};

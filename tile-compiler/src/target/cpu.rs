@@ -1,6 +1,7 @@
 //! CPU instruction sets.
 
 use super::LlvmTarget;
+use crate::ir::Type;
 
 /// A level of CPU features. A program carries code for each level and picks one when it runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,6 +18,36 @@ pub enum Isa {
 }
 
 impl Isa {
+    /// The size of a vector register.
+    pub fn vector_bytes(self) -> u32 {
+        match self {
+            Isa::Sse2 | Isa::Neon => 16,
+            Isa::Avx2 => 32,
+            Isa::Avx512 => 64,
+        }
+    }
+
+    /// The iterations of a loop that run at once: two registers of `f32`, or one on AVX-512.
+    pub fn lanes(self) -> u32 {
+        (self.vector_bytes() / 2).min(16)
+    }
+
+    /// The rows of a product that stay in registers.
+    pub fn product_rows(self) -> u32 {
+        // Without a fused multiply-add, each product needs a register too.
+        if self == Isa::Sse2 { 4 } else { 6 }
+    }
+
+    /// The columns of a product that stay in registers, of which AVX-512 and NEON have twice as many.
+    pub fn product_columns(self, ty: Type) -> u32 {
+        let registers = if matches!(self, Isa::Avx512 | Isa::Neon) {
+            4
+        } else {
+            2
+        };
+        registers * self.vector_bytes() / ty.bytes()
+    }
+
     /// The name in file names and messages.
     pub fn name(self) -> &'static str {
         match self {

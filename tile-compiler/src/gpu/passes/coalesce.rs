@@ -7,12 +7,12 @@
 use std::collections::BTreeSet;
 
 use super::own_element;
-use super::slice::{instantiate, without_unused};
 use crate::gpu::blocked::{COALESCED_RUNS, Wish, blocked};
 use crate::gpu::facts::{ColumnMajor, Facts, Loop};
 use crate::gpu::layout::{Layout, Layouts, Node};
 use crate::gpu::machine::{Machine, VECTOR_BYTES};
 use crate::ir::{Access, Block, Builder, Kernel, Memory, Op, Scope, Stmt, TileId};
+use crate::passes::slice::{instantiate, without_unused};
 
 pub fn coalesce(kernel: &mut Kernel, machine: Machine, facts: &Facts, layouts: &mut Layouts) {
     kernel.rewrite(&mut |b, mut op| {

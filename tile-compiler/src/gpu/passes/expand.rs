@@ -3,37 +3,21 @@
 //! Afterwards there is no `Cumsum`, each `Gemm` has operands of a type that a matrix instruction
 //! takes, and each `Reduce` is of a type that has arithmetic.
 
-use super::{copy_tile, twin};
 use crate::abi::Remark;
 use crate::gpu::machine::{Machine, alignment};
 use crate::gpu::product::Product;
 use crate::ir::{
     BinaryOp, Builder, CompareOp, Expr, Kernel, Op, Operand, Schedule, Scope, TileId, Type, Value,
 };
+use crate::passes::widen_reductions;
 
 /// The steps of a product that one pass of the fallback loop takes, so that its loads can be wide.
 const DEPTH_UNROLL: u32 = 4;
 
 pub fn expand(kernel: &mut Kernel, machine: Machine, remarks: &mut Vec<Remark>) {
+    widen_reductions(kernel);
     kernel.rewrite(&mut |b, op| match op {
         Op::Cumsum { tile, axis } => cumsum(b, tile, axis, machine),
-        Op::Reduce {
-            combine,
-            from,
-            to,
-            axis,
-        } if b.kernel.tiles[from].ty.is_narrow_float() => {
-            let [wide_from, wide_to] =
-                [from, to].map(|tile| twin(b, tile, Type::F32, Scope::Fragment));
-            copy_tile(b, from, wide_from);
-            b.push(Op::Reduce {
-                combine,
-                from: wide_from,
-                to: wide_to,
-                axis,
-            });
-            copy_tile(b, wide_to, to);
-        }
         _ => match Product::of(&op).map(|product| (product, product.input_type(b.kernel, machine)))
         {
             Some((product, Some(input))) => widen_operands(b, product, input),
@@ -59,8 +43,8 @@ pub fn expand(kernel: &mut Kernel, machine: Machine, remarks: &mut Vec<Remark>) 
 fn widen_operands(b: &mut Builder, mut product: Product, input: Type) {
     for Operand { tile, .. } in [&mut product.a, &mut product.b] {
         if b.kernel.tiles[*tile].ty != input {
-            let wide = twin(b, *tile, input, b.kernel.tiles[*tile].scope);
-            copy_tile(b, *tile, wide);
+            let wide = b.twin(*tile, input, b.kernel.tiles[*tile].scope);
+            b.copy_tile(*tile, wide);
             *tile = wide;
         }
     }

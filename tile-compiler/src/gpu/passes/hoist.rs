@@ -1,6 +1,5 @@
 //! Keeps in registers an operand that a loop multiplies again and again without changing it.
 
-use super::{copy_tile, twin};
 use crate::analyses::effects::Effects;
 use crate::gpu::layout::{Layouts, Node};
 use crate::gpu::machine::Machine;
@@ -30,8 +29,8 @@ pub fn hoist(kernel: &mut Kernel, machine: Machine, layouts: &mut Layouts) {
                         && !effects.writes(Memory::Tile(tile));
                     if constant && !tiling.is_warpgroup() && layout.words(ty) <= room {
                         room -= layout.words(ty);
-                        let kept = twin(b, tile, ty, Scope::Fragment);
-                        copy_tile(b, tile, kept);
+                        let kept = b.twin(tile, ty, Scope::Fragment);
+                        b.copy_tile(tile, kept);
                         let copy = b
                             .stmts
                             .last()

@@ -9,7 +9,6 @@ use std::collections::BTreeMap;
 
 use super::own_element;
 use super::rings::{self, Heads};
-use super::slice::{Dependence, instantiate, without_unused};
 use crate::abi::Remark;
 use crate::analyses::effects::Effects;
 use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment};
@@ -18,6 +17,7 @@ use crate::ir::{
     Access, BinaryOp, Block, Builder, Carried, CompareOp, GpuOp, Id, Kernel, Memory, Op, Schedule,
     Scope, Stmt, TileId, Type, Value,
 };
+use crate::passes::slice::{Dependence, instantiate, without_unused};
 
 /// The narrowest asynchronous copy, in bytes.
 const ASYNC_BYTES: u32 = 4;

@@ -6,7 +6,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{copy_tile, twin};
 use crate::abi::Remark;
 use crate::analyses::effects;
 use crate::gpu::facts::{Loop, fragment, retarget};
@@ -108,8 +107,8 @@ fn stage_accumulators(kernel: &mut Kernel, block: &mut Block) {
         let mut changed = Vec::new();
         for tile in scattered.into_keys() {
             let ty = b.kernel.tiles[tile].ty;
-            let staged = twin(&mut b, tile, ty, Scope::Shared);
-            copy_tile(&mut b, tile, staged);
+            let staged = b.twin(tile, ty, Scope::Shared);
+            b.copy_tile(tile, staged);
             retarget(&mut stmt, tile, staged);
             changed.extend(touched.writes(Memory::Tile(tile)).then_some((staged, tile)));
         }
@@ -122,7 +121,7 @@ fn stage_accumulators(kernel: &mut Kernel, block: &mut Block) {
         b.stmts.push(stmt);
         changed
             .into_iter()
-            .for_each(|(staged, tile)| copy_tile(&mut b, staged, tile));
+            .for_each(|(staged, tile)| b.copy_tile(staged, tile));
     }
     block.stmts = b.stmts;
 }
@@ -137,9 +136,9 @@ fn lift_operands(b: &mut Builder, mut op: Op) {
     let mut results = Vec::new();
     for (tile, read, written) in operands {
         if b.kernel.tiles[*tile].scope == Scope::Shared {
-            let lifted = twin(b, *tile, b.kernel.tiles[*tile].ty, Scope::Fragment);
+            let lifted = b.twin(*tile, b.kernel.tiles[*tile].ty, Scope::Fragment);
             if read {
-                copy_tile(b, *tile, lifted);
+                b.copy_tile(*tile, lifted);
             }
             results.extend(written.then_some((lifted, *tile)));
             *tile = lifted;
@@ -148,5 +147,5 @@ fn lift_operands(b: &mut Builder, mut op: Op) {
     b.push(op);
     results
         .into_iter()
-        .for_each(|(lifted, tile)| copy_tile(b, lifted, tile));
+        .for_each(|(lifted, tile)| b.copy_tile(lifted, tile));
 }

@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 
 use super::infer::kept_axes;
-use super::twin;
 use crate::abi::Remark;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{Loop, fragment};
@@ -65,7 +64,9 @@ impl Resolver<'_, '_> {
         if *self.layout(tile) == wanted {
             return tile;
         }
-        let other = twin(self.b, tile, self.b.kernel.tiles[tile].ty, Scope::Fragment);
+        let other = self
+            .b
+            .twin(tile, self.b.kernel.tiles[tile].ty, Scope::Fragment);
         self.layouts.insert(Node::Fragment(other), wanted);
         if read {
             self.convert(tile, other);
@@ -81,12 +82,10 @@ impl Resolver<'_, '_> {
             .gathered_bit(self.layout(to), self.machine.gpu.warp)
             .is_none()
         {
-            scratch = Some(twin(
-                self.b,
-                from,
-                self.b.kernel.tiles[from].ty,
-                Scope::Shared,
-            ));
+            scratch = Some(
+                self.b
+                    .twin(from, self.b.kernel.tiles[from].ty, Scope::Shared),
+            );
             let text = format!(
                 "`{}` changes layout through shared memory",
                 self.b.kernel.tiles[from].name
@@ -158,7 +157,9 @@ impl Resolver<'_, '_> {
                 axis,
             };
         }
-        let scratch = twin(self.b, from, self.b.kernel.tiles[from].ty, Scope::Shared);
+        let scratch = self
+            .b
+            .twin(from, self.b.kernel.tiles[from].ty, Scope::Shared);
         self.b.kernel.tiles[scratch].shape[axis] = partial.axes[axis].length;
         Op::Gpu(GpuOp::Reduce {
             combine,

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::slice::Dependence;
-use super::twin;
 use crate::analyses::effects::{self, Touch};
 use crate::analyses::liveness::{self, Live};
 use crate::gpu::facts::{ColumnMajor, retarget};
 use crate::ir::{Block, Builder, Kernel, Memory, Op, Schedule, Scope, Stmt, TileId, Value};
+use crate::passes::slice::Dependence;
 
 /// Makes a `Parallel` loop asynchronous, if it can be. Gives the new code, and the tiles it fills.
 pub type MakeAsync<'a> =
@@ -68,7 +67,7 @@ impl Heads {
         });
         let mut rings = Vec::new();
         for tile in tiles {
-            let ring = twin(b, tile, b.kernel.tiles[tile].ty, Scope::Shared);
+            let ring = b.twin(tile, b.kernel.tiles[tile].ty, Scope::Shared);
             column_major.extend(column_major.contains(&tile).then_some(ring));
             body.stmts
                 .iter_mut()

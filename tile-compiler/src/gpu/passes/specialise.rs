@@ -7,7 +7,6 @@
 use std::collections::BTreeSet;
 
 use super::rings::{self, Heads};
-use super::slice::{Dependence, instantiate, without_unused};
 use crate::abi::Remark;
 use crate::analyses::effects::Effects;
 use crate::gpu::facts::{ColumnMajor, Facts, Loop};
@@ -18,6 +17,7 @@ use crate::ir::{
     Access, BinaryOp, Block, Builder, Constant, Expr, GpuOp, Kernel, Memory, Op, RingStep,
     Schedule, Scope, Site, Stmt, TileId, Type, Value, View,
 };
+use crate::passes::slice::{Dependence, instantiate, without_unused};
 
 /// The longest side of a box.
 const MAX_BOX: u32 = 256;

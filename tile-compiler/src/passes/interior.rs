@@ -7,38 +7,49 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::slice::instantiate;
-use crate::gpu::facts::{Facts, Loop};
-use crate::gpu::machine::Machine;
+use crate::analyses::linear::{self, Linear};
+use crate::analyses::ranges::{self, Range};
 use crate::ir::{
-    BinaryOp, Block, Builder, CompareOp, Constant, Expr, Kernel, Op, Stmt, Type, UnaryOp, Value,
+    Arena, BinaryOp, Block, Builder, CompareOp, Constant, Expr, Kernel, Op, Stmt, Type, UnaryOp,
+    Value,
 };
 
-/// With fewer iterations than this in a thread, the masks cost no more than the test.
-const MIN_ITERATIONS: u64 = 4;
 /// Longer loops are not worth having twice.
 const MAX_STATEMENTS: usize = 96;
 const MAX_CONNECTIVES: usize = 8;
 
-pub fn interior(kernel: &mut Kernel, machine: Machine) {
-    if !machine.aligned {
-        return;
-    }
-    let facts = Facts::of(kernel, machine);
+/// Leaves alone the loops of fewer than `min_iterations`. No dimension exceeds `max_extent`.
+pub fn interior(kernel: &mut Kernel, max_extent: u64, min_iterations: u64) {
+    let (linear, ranges) = (linear::analyse(kernel), ranges::analyse(kernel, max_extent));
     kernel.rewrite(&mut |b, op| {
-        let Some(parallel) = Loop::of(&op) else {
+        let Op::Parallel {
+            indices,
+            extents,
+            body,
+        } = &op
+        else {
             return b.push(op);
         };
-        let masks = Masks::of(&facts, parallel);
-        let iterations = parallel
-            .extents
+        let mut masks = Masks {
+            linear: &linear,
+            ranges: &ranges,
+            indices,
+            extents,
+            inside: BTreeMap::new(),
+            conditions: BTreeSet::new(),
+        };
+        if extents
             .iter()
-            .fold(1u64, |all, &extent| all.saturating_mul(extent.into()));
-        let worthwhile = iterations >= MIN_ITERATIONS * u64::from(machine.threads);
+            .fold(1u64, |all, &extent| all.saturating_mul(extent.into()))
+            >= min_iterations
+        {
+            masks.collect(body);
+        }
         let expected = masks
             .conditions
             .iter()
             .filter_map(|&mask| Some((mask, masks.expected(b.kernel, mask)?)));
-        let expected: BTreeMap<Value, bool> = expected.filter(|_| worthwhile).collect();
+        let expected: BTreeMap<Value, bool> = expected.collect();
         let tests: Vec<Value> = expected
             .iter()
             .map(|(&mask, &outcome)| masks.surely(b, mask, outcome))
@@ -69,8 +80,10 @@ pub fn interior(kernel: &mut Kernel, machine: Machine) {
 }
 
 struct Masks<'a> {
-    facts: &'a Facts,
-    parallel: Loop<'a>,
+    linear: &'a Arena<Value, Linear>,
+    ranges: &'a Arena<Value, Range>,
+    indices: &'a [Value],
+    extents: &'a [u32],
 
     /// Every value that the loop defines, with its expression if it has one.
     inside: BTreeMap<Value, Option<Expr>>,
@@ -78,23 +91,17 @@ struct Masks<'a> {
     conditions: BTreeSet<Value>,
 }
 
-impl<'a> Masks<'a> {
-    fn of(facts: &'a Facts, parallel: Loop<'a>) -> Self {
-        let mut masks = Self {
-            facts,
-            parallel,
-            inside: BTreeMap::new(),
-            conditions: BTreeSet::new(),
-        };
+impl Masks<'_> {
+    fn collect(&mut self, body: &Block) {
         let mut statements = 0;
-        parallel.body.walk(&mut |stmt| {
+        body.walk(&mut |stmt| {
             statements += 1;
             let expr = if let Op::Let(_, expr) = stmt.op {
                 Some(expr)
             } else {
                 None
             };
-            masks.inside.extend(
+            self.inside.extend(
                 stmt.op
                     .results()
                     .into_iter()
@@ -102,21 +109,20 @@ impl<'a> Masks<'a> {
                     .map(|&value| (value, expr)),
             );
             if let Op::If { condition, .. } | Op::Let(_, Expr::Select(condition, ..)) = stmt.op {
-                masks.conditions.insert(condition);
+                self.conditions.insert(condition);
             }
         });
         // Masks are followed as trees, so few operations may share operands.
         if statements > MAX_STATEMENTS
-            || masks
+            || self
                 .inside
                 .values()
                 .filter(|expr| matches!(expr, Some(Expr::Binary(BinaryOp::And | BinaryOp::Or, ..))))
                 .count()
                 > MAX_CONNECTIVES
         {
-            masks.conditions.clear();
+            self.conditions.clear();
         }
-        masks
     }
 
     /// The usual outcome of a mask, if it is made only of index comparisons and outer values.
@@ -136,17 +142,16 @@ impl<'a> Masks<'a> {
             }
             Expr::Compare(op, a, b) if !matches!(op, CompareOp::Eq | CompareOp::Ne) => {
                 let plain = |&side: &Value| {
-                    let terms = &self.facts.linear[side].terms;
+                    let terms = &self.linear[side].terms;
                     let steady = terms.iter().all(|(atom, factor)| {
                         !self.inside.contains_key(atom) && factor.unsigned_abs() < 1 << 24
                     });
                     kernel.values[side] == Type::U64
-                        && self.facts.ranges[side].is_within(1u64 << 62)
+                        && self.ranges[side].is_within(1u64 << 62)
                         && steady
                 };
-                let slope = self.facts.linear[a].plus(-1, &self.facts.linear[b]);
+                let slope = self.linear[a].plus(-1, &self.linear[b]);
                 let innermost = self
-                    .parallel
                     .indices
                     .iter()
                     .map(|&index| slope.factor(index))
@@ -195,18 +200,12 @@ impl<'a> Masks<'a> {
 
     /// Writes the greatest or the least that `value` is in any iteration.
     fn corner(&self, b: &mut Builder, value: Value, greatest: bool) -> Value {
-        let form = &self.facts.linear[value];
+        let form = &self.linear[value];
         let (mut constant, mut terms) = (form.constant, Vec::new());
         for &(atom, factor) in &form.terms {
-            match self
-                .parallel
-                .indices
-                .iter()
-                .position(|&index| index == atom)
-            {
+            match self.indices.iter().position(|&index| index == atom) {
                 Some(axis) if (factor > 0) == greatest => {
-                    constant =
-                        constant.wrapping_add(factor * i64::from(self.parallel.extents[axis] - 1));
+                    constant = constant.wrapping_add(factor * i64::from(self.extents[axis] - 1));
                 }
                 Some(_) => {}
                 None => {

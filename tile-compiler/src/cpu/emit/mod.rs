@@ -1,0 +1,219 @@
+//! Writes a kernel as one LLVM function that runs a range of blocks.
+//!
+//! Inside a `Parallel` loop a value is a vector if it varies along the loop's vector axis, and
+//! otherwise a scalar, as all values are outside.
+
+mod access;
+mod atomics;
+mod control;
+mod product;
+mod reduce;
+mod values;
+
+use super::MAX_EXTENT;
+use super::storage::Scratch;
+use crate::Variant;
+use crate::abi::{Condition, Slots};
+use crate::analyses::linear::{self, Linear};
+use crate::analyses::ranges::{self, Range};
+use crate::analyses::varying;
+use crate::ir::{Arena, Block, Kernel, Op, Value};
+use crate::llvm::{Function, Ty, Val};
+use crate::passes::Native;
+use crate::target::Isa;
+
+const POINTER: Ty = Ty::ptr(0);
+/// Loops here are already as wide and as unrolled as they should be.
+const AS_WRITTEN: &str = ", !llvm.loop !0";
+const METADATA: &str = "!0 = distinct !{!0, !1, !2}\n!1 = !{!\"llvm.loop.unroll.disable\"}\n!2 = !{!\"llvm.loop.vectorize.width\", i32 1}\n";
+
+/// The iterations that run at once.
+#[derive(Clone, Copy)]
+struct Lanes {
+    count: u32,
+    /// The loop's axis that they lie along, as a bit, or 0 outside a loop.
+    axis: u32,
+    /// That axis's index, and its value in the first lane.
+    index: Option<(Value, Val)>,
+    /// The index of the axis around that one.
+    row: Option<Value>,
+    /// The lanes whose conditions hold. At least one does.
+    mask: Val,
+}
+
+struct Emitter<'a> {
+    f: Function,
+    kernel: &'a Kernel,
+    isa: Isa,
+    native: Native,
+    scratch: &'a Scratch,
+    linear: Arena<Value, Linear>,
+    ranges: Arena<Value, Range>,
+    varying: Arena<Value, u32>,
+    slots: Slots,
+    arguments: Vec<Val>,
+    memory: Val,
+    block: Vec<Val>,
+    values: Arena<Value, Val>,
+}
+
+impl AsMut<Function> for Emitter<'_> {
+    fn as_mut(&mut self) -> &mut Function {
+        &mut self.f
+    }
+}
+
+/// Fills in the variant's code and conditions, given its symbol.
+pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, variant: &mut Variant) {
+    let mut f = Function::default();
+    f.fused = native.fma;
+    let [given, memory, first, end] = [POINTER, POINTER, Ty::I64, Ty::I64].map(|ty| f.register(ty));
+    let slots = Slots::of(kernel);
+    let addresses: Vec<usize> = kernel
+        .tensors
+        .ids()
+        .map(|tensor| slots.address(tensor))
+        .collect();
+    let argument = |slot: usize| {
+        let pointer = f.offset(given, Val::i64(8 * slot as u64));
+        f.load(
+            if addresses.contains(&slot) {
+                POINTER
+            } else {
+                Ty::I64
+            },
+            pointer,
+            8,
+        )
+    };
+    let arguments: Vec<Val> = (0..slots.count()).map(argument).collect();
+    let dims = kernel
+        .tensors
+        .iter()
+        .flat_map(|(id, tensor)| (0..tensor.shape.len()).map(move |axis| (id, axis)));
+    let extents = dims
+        .map(|(tensor, axis)| slots.dim(tensor, axis))
+        .chain((0..kernel.grid.len()).map(|axis| slots.grid(axis)));
+    variant.conditions = extents
+        .map(|slot| Condition::AtMost {
+            slot,
+            limit: MAX_EXTENT,
+        })
+        .collect();
+
+    let mut emitter = Emitter {
+        f,
+        kernel,
+        isa,
+        native,
+        scratch,
+        linear: linear::analyse(kernel),
+        ranges: ranges::analyse(kernel, MAX_EXTENT),
+        varying: varying::analyse(kernel),
+        slots,
+        arguments,
+        memory,
+        block: Vec::new(),
+        values: kernel.values.map(|_| Val::poison(Ty::I1)),
+    };
+    let once = Lanes {
+        count: 1,
+        axis: 0,
+        index: None,
+        row: None,
+        mask: Val::bool(true),
+    };
+    emitter.block(&kernel.host, once);
+    emitter.count(first, end, 1, &[], |this, mut number, _| {
+        this.block.clear();
+        for axis in 0..kernel.grid.len() - 1 {
+            let extent = this.arguments[this.slots.grid(axis)];
+            this.block.push(this.f.binary("urem", number, extent));
+            number = this.f.binary("udiv", number, extent);
+        }
+        this.block.push(number);
+        this.block(&kernel.body, once);
+        Vec::new()
+    });
+    emitter.f.effect(format_args!("ret void"));
+    let bits = 8 * isa.vector_bytes();
+    variant.llvm = format!(
+        "define void @{}({given}, ptr noalias align 64 {}, {first}, {end}) nounwind \"min-legal-vector-width\"=\"{bits}\" \"prefer-vector-width\"=\"{bits}\" {{\n{}}}\n\n{}\n{METADATA}",
+        variant.symbol,
+        memory.bare(),
+        emitter.f.body(),
+        emitter.f.declarations(),
+    );
+}
+
+impl Emitter<'_> {
+    fn block(&mut self, block: &Block, lanes: Lanes) {
+        for stmt in &block.stmts {
+            match &stmt.op {
+                Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, lanes),
+                Op::Load { result, from, pad } => {
+                    self.values[*result] = self.load(*result, from, *pad, lanes)
+                }
+                Op::Store { to, value } => self.store(to, *value, lanes),
+                Op::Atomic {
+                    combine,
+                    to,
+                    value,
+                    previous,
+                } => self.atomic(*combine, to, *value, *previous, lanes),
+                Op::If { .. } | Op::For { .. } | Op::While { .. } => self.control(&stmt.op, lanes),
+                Op::Parallel {
+                    indices,
+                    extents,
+                    body,
+                } => self.parallel(indices, extents, body),
+                &Op::Gemm { a, b, acc, .. } => self.product(a, b.tile, acc),
+                &Op::Reduce {
+                    combine, from, to, ..
+                } => self.reduce(combine, from, to),
+                Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } | Op::Gpu(_) => {
+                    unreachable!("expanded by an earlier pass")
+                }
+            }
+        }
+    }
+
+    /// A loop from `start` to `end` in steps of `step`, which carries `state`.
+    fn count(
+        &mut self,
+        start: Val,
+        end: Val,
+        step: u32,
+        state: &[Val],
+        body: impl FnOnce(&mut Self, Val, &[Val]) -> Vec<Val>,
+    ) -> Vec<Val> {
+        match start
+            .as_constant()
+            .zip(end.as_constant())
+            .map(|(start, end)| end.saturating_sub(start))
+        {
+            Some(0) => return state.to_vec(),
+            Some(length) if length <= step.into() => return body(self, start, state),
+            _ => {}
+        }
+        let more = |this: &mut Self, state: &[Val]| this.f.compare("icmp ult", state[0], end);
+        let step = |this: &mut Self, state: &[Val]| {
+            let next = body(this, state[0], &state[1..]);
+            [vec![this.f.binary_const("add nuw", state[0], step)], next].concat()
+        };
+        Function::repeat(self, &[&[start], state].concat(), AS_WRITTEN, more, step).split_off(1)
+    }
+
+    /// Calls `piece` with the start and the length of each `step` of `0..length`. The whole ones
+    /// share one loop.
+    fn pieces(&mut self, length: u32, step: u32, piece: &mut dyn FnMut(&mut Self, Val, u32)) {
+        let whole = Val::i64((length - length % step).into());
+        self.count(Val::i64(0), whole, step, &[], |this, start, _| {
+            piece(this, start, step);
+            Vec::new()
+        });
+        if !length.is_multiple_of(step) {
+            piece(self, whole, length % step);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! `Gemm`, as a register kernel.
+//!
+//! A few rows of `a` stay in the first cache while the panels of `b` stream past. For each pair, a
+//! block of the result stays in registers through the whole of `k`.
+
+use super::Emitter;
+use crate::ir::{Combine, Operand, TileId};
+use crate::llvm::Val;
+
+/// The steps along `k` in one pass of the inner loop.
+const UNROLL: u32 = 4;
+
+/// A block of the result: its first row and column, and how many of each it has.
+#[derive(Clone, Copy)]
+struct Piece {
+    row: Val,
+    rows: u32,
+    column: Val,
+    columns: u32,
+}
+
+impl Emitter<'_> {
+    pub(super) fn product(&mut self, a: Operand, b: TileId, acc: TileId) {
+        let result = &self.kernel.tiles[acc];
+        let (most_rows, most_columns) =
+            (self.isa.product_rows(), self.isa.product_columns(result.ty));
+        // Even pieces leave no sliver of rows that could not keep the multipliers busy.
+        let step = result.shape[0].div_ceil(result.shape[0].div_ceil(most_rows));
+        self.pieces(result.shape[0], step, &mut |this, row, rows| {
+            this.pieces(
+                result.shape[1],
+                most_columns,
+                &mut |this, column, columns| {
+                    this.register_kernel(
+                        a,
+                        b,
+                        acc,
+                        Piece {
+                            row,
+                            rows,
+                            column,
+                            columns,
+                        },
+                    );
+                },
+            );
+        });
+    }
+
+    fn register_kernel(&mut self, a: Operand, b: TileId, acc: TileId, piece: Piece) {
+        let (ty, depth) = (self.kernel.tiles[acc].ty, self.kernel.tiles[b].shape[0]);
+        let (element, align, lanes) = (
+            self.f.value_type(ty),
+            ty.bytes(),
+            self.isa.vector_bytes() / ty.bytes(),
+        );
+        let vectors: Vec<(u32, u32)> = (0..piece.columns)
+            .step_by(lanes as usize)
+            .map(|first| (first, lanes.min(piece.columns - first)))
+            .collect();
+        let strides = |tile: TileId| [0, 1].map(|axis| self.scratch.tiles[&tile].strides[axis]);
+        let ([mut a_row, mut a_depth], [b_depth, _], [acc_row, _]) =
+            (strides(a.tile), strides(b), strides(acc));
+        let mut start = [piece.row, Val::i64(0)];
+        if a.transposed {
+            (a_row, a_depth, start) = (a_depth, a_row, [start[1], start[0]]);
+        }
+        let (left, right) = (
+            self.in_tile(a.tile, &start),
+            self.in_tile(b, &[Val::i64(0), piece.column]),
+        );
+        let corner = self.in_tile(acc, &[piece.row, piece.column]);
+
+        // The sums start from zero, so that the result has all of `k` to arrive from a slower cache.
+        let (mut places, mut sums) = (Vec::new(), Vec::new());
+        for (row, &(first, count)) in (0..u64::from(piece.rows))
+            .flat_map(|row| vectors.iter().map(move |vector| (row, vector)))
+        {
+            let place = self
+                .f
+                .offset(corner, Val::i64(row * acc_row + u64::from(first * align)));
+            if (first * align).is_multiple_of(64) {
+                self.f.call_void(
+                    "llvm.prefetch.p0",
+                    &[place, Val::i32(0), Val::i32(3), Val::i32(1)],
+                );
+            }
+            places.push(place);
+            sums.push(Val::constant(element.times(count), 0));
+        }
+        let steps = |this: &mut Self, first: Val, count: u32, sums: &[Val]| {
+            let [left, right] = [(left, a_depth), (right, b_depth)].map(|(pointer, stride)| {
+                let bytes = this.f.binary_const("mul", first, stride);
+                this.f.offset(pointer, bytes)
+            });
+            let mut sums = sums.to_vec();
+            for step in 0..u64::from(count) {
+                let load = |&(first, count): &(u32, u32)| {
+                    let pointer = this
+                        .f
+                        .offset(right, Val::i64(step * b_depth + u64::from(first * align)));
+                    this.f.load(element.times(count), pointer, align)
+                };
+                let factors: Vec<Val> = vectors.iter().map(load).collect();
+                for (row, sums) in (0..).zip(sums.chunks_mut(vectors.len())) {
+                    let pointer = this.f.offset(left, Val::i64(row * a_row + step * a_depth));
+                    let scalar = this.f.load(element, pointer, align);
+                    for (sum, &factor) in sums.iter_mut().zip(&factors) {
+                        let spread = this.f.splat(scalar, factor.ty.lanes);
+                        *sum = this.f.mul_add(ty, spread, factor, *sum);
+                    }
+                }
+            }
+            sums
+        };
+        let whole = Val::i64((depth - depth % UNROLL).into());
+        sums = self.count(Val::i64(0), whole, UNROLL, &sums, |this, first, sums| {
+            steps(this, first, UNROLL, sums)
+        });
+        sums = self.count(
+            whole,
+            Val::i64(depth.into()),
+            1,
+            &sums,
+            |this, first, sums| steps(this, first, 1, sums),
+        );
+        for (place, sum) in places.into_iter().zip(sums) {
+            let old = self.f.load(sum.ty, place, align);
+            let new = self.f.combine(Combine::Add, ty, old, sum);
+            self.f.store(new, place, align);
+        }
+    }
+}
