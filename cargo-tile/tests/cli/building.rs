@@ -197,3 +197,19 @@ fn the_readmes_program_runs_and_needs_no_tool_on_docs_rs() {
     build.args(["rustc", "--bin", "readme", "--", "-Dwarnings"]);
     Ran::of(build.env("DOCS_RS", "1").env("TILE_LLVM", "/nonexistent")).expect(0);
 }
+
+#[test]
+fn the_users_own_cudarc_keeps_its_version_and_linking() {
+    let user = User::package("linked", "sm_80");
+    let own = r#"cudarc = { version = "0.19", default-features = false, features = ["driver", "cuda-12040", "dynamic-linking"] }"#;
+    user.edit(
+        "Cargo.toml",
+        "[dependencies]\n",
+        &format!("[dependencies]\n{own}\n"),
+    );
+    user.write(
+        "src/lib.rs",
+        "pub mod kernels;\npub use cudarc::driver::CudaContext;\n",
+    );
+    user.cargo(&["build", "--lib"]).expect(0);
+}
