@@ -1,8 +1,10 @@
 //! The CPU back end. A block is a task, a tile is a buffer that stays in cache, a `Parallel` loop is
 //! a SIMD loop, and a product is a register kernel.
 
+mod demand;
 mod emit;
 mod expand;
+mod feed;
 mod pack;
 mod storage;
 

@@ -6,7 +6,14 @@ use crate::ir::{Block, Carried, CompareOp, Op, Value};
 use crate::llvm::{Function, Ty, Val};
 
 impl Emitter<'_> {
-    pub(super) fn parallel(&mut self, indices: &[Value], extents: &[u32], body: &Block) {
+    /// Runs a loop whose first index starts at `skipped`.
+    pub(super) fn parallel(
+        &mut self,
+        indices: &[Value],
+        extents: &[u32],
+        body: &Block,
+        skipped: Val,
+    ) {
         let axis = extents.iter().rposition(|&extent| extent > 1).unwrap_or(0);
         let outer: Vec<(Value, u32)> = (0..indices.len())
             .filter(|&other| other != axis)
@@ -16,39 +23,49 @@ impl Emitter<'_> {
             .iter()
             .rfind(|(_, extent)| *extent > 1)
             .map(|&(index, _)| index);
-        self.nest(&outer, &mut |this| {
-            this.pieces(
-                extents[axis],
-                this.isa.lanes(),
-                &mut |this, first, count| {
-                    let (start, ramp) = (this.f.splat(first, count), this.ramp(Ty::I64, count, 1));
-                    this.values[indices[axis]] = this.f.binary("add", start, ramp);
-                    let (index, mask) = (
-                        Some((indices[axis], first)),
-                        Val::constant(Ty::I1.times(count), 1),
-                    );
-                    this.block(
-                        body,
-                        Lanes {
-                            count,
-                            axis: 1 << axis,
-                            index,
-                            row,
-                            mask,
-                        },
-                    );
-                },
-            );
-        });
+        self.nest(
+            &outer,
+            if axis == 0 { Val::i64(0) } else { skipped },
+            &mut |this| {
+                this.pieces(
+                    extents[axis],
+                    this.isa.lanes(),
+                    &mut |this, first, count| {
+                        let first = if axis == 0 {
+                            this.f.binary("add", first, skipped)
+                        } else {
+                            first
+                        };
+                        let (start, ramp) =
+                            (this.f.splat(first, count), this.ramp(Ty::I64, count, 1));
+                        this.values[indices[axis]] = this.f.binary("add", start, ramp);
+                        let (index, mask) = (
+                            Some((indices[axis], first)),
+                            Val::constant(Ty::I1.times(count), 1),
+                        );
+                        this.block(
+                            body,
+                            Lanes {
+                                count,
+                                axis: 1 << axis,
+                                index,
+                                row,
+                                mask,
+                            },
+                        );
+                    },
+                );
+            },
+        );
     }
 
-    fn nest(&mut self, outer: &[(Value, u32)], body: &mut dyn FnMut(&mut Self)) {
+    fn nest(&mut self, outer: &[(Value, u32)], skipped: Val, body: &mut dyn FnMut(&mut Self)) {
         let Some((&(index, extent), inner)) = outer.split_first() else {
             return body(self);
         };
         self.pieces(extent, 1, &mut |this, at, _| {
-            this.values[index] = at;
-            this.nest(inner, body);
+            this.values[index] = this.f.binary("add", at, skipped);
+            this.nest(inner, Val::i64(0), body);
         });
     }
 

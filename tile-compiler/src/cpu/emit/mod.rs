@@ -10,14 +10,19 @@ mod product;
 mod reduce;
 mod values;
 
+use std::collections::BTreeMap;
+
+use self::product::Product;
 use super::MAX_EXTENT;
+use super::demand::{self, Edge};
+use super::feed::Feeds;
 use super::storage::Scratch;
 use crate::Variant;
 use crate::abi::{Condition, Slots};
 use crate::analyses::linear::{self, Linear};
 use crate::analyses::ranges::{self, Range};
 use crate::analyses::varying;
-use crate::ir::{Arena, Block, Kernel, Op, Value};
+use crate::ir::{Arena, Block, Kernel, Op, TileId, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::passes::Native;
 use crate::target::Isa;
@@ -50,6 +55,10 @@ struct Emitter<'a> {
     linear: Arena<Value, Linear>,
     ranges: Arena<Value, Range>,
     varying: Arena<Value, u32>,
+    edges: BTreeMap<TileId, [Option<Edge>; 2]>,
+    feeds: Feeds,
+    /// A tile that holds only some rows at a time, and the first of them.
+    window: Option<(TileId, Val)>,
     slots: Slots,
     arguments: Vec<Val>,
     memory: Val,
@@ -101,14 +110,18 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         })
         .collect();
 
+    let (linear, ranges) = (linear::analyse(kernel), ranges::analyse(kernel, MAX_EXTENT));
     let mut emitter = Emitter {
         f,
         kernel,
         isa,
         native,
         scratch,
-        linear: linear::analyse(kernel),
-        ranges: ranges::analyse(kernel, MAX_EXTENT),
+        feeds: Feeds::of(kernel),
+        window: None,
+        edges: demand::edges(kernel, &linear, &ranges),
+        linear,
+        ranges,
         varying: varying::analyse(kernel),
         slots,
         arguments,
@@ -148,7 +161,18 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
 
 impl Emitter<'_> {
     fn block(&mut self, block: &Block, lanes: Lanes) {
-        for stmt in &block.stmts {
+        let feeds = self.feeds.within(self.kernel, block);
+        let absorbed: Vec<usize> = feeds
+            .values()
+            .flat_map(|feed| [feed.rows, feed.zeros])
+            .flatten()
+            .collect();
+        for (at, stmt) in block
+            .stmts
+            .iter()
+            .enumerate()
+            .filter(|(at, _)| !absorbed.contains(at))
+        {
             match &stmt.op {
                 Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, lanes),
                 Op::Load { result, from, pad } => {
@@ -166,8 +190,22 @@ impl Emitter<'_> {
                     indices,
                     extents,
                     body,
-                } => self.parallel(indices, extents, body),
-                &Op::Gemm { a, b, acc, .. } => self.product(a, b.tile, acc),
+                } => self.parallel(indices, extents, body, Val::i64(0)),
+                &Op::Gemm { a, b, acc, .. } => {
+                    let (maker, from_zero) = (
+                        feeds[&at].rows.map(|made| &block.stmts[made].op),
+                        feeds[&at].zeros.is_some(),
+                    );
+                    self.product(
+                        Product {
+                            a,
+                            b: b.tile,
+                            acc,
+                            from_zero,
+                        },
+                        maker,
+                    );
+                }
                 &Op::Reduce {
                     combine, from, to, ..
                 } => self.reduce(combine, from, to),

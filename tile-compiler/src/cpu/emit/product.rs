@@ -4,8 +4,8 @@
 //! block of the result stays in registers through the whole of `k`.
 
 use super::Emitter;
-use crate::ir::{Combine, Operand, TileId};
-use crate::llvm::Val;
+use crate::ir::{Combine, Op, Operand, TileId};
+use crate::llvm::{Function, Val};
 
 /// The steps along `k` in one pass of the inner loop.
 const UNROLL: u32 = 4;
@@ -19,35 +19,77 @@ struct Piece {
     columns: u32,
 }
 
+#[derive(Clone, Copy)]
+pub struct Product {
+    pub a: Operand,
+    pub b: TileId,
+    pub acc: TileId,
+    /// Whether the accumulator is to be taken as zeros.
+    pub from_zero: bool,
+}
+
 impl Emitter<'_> {
-    pub(super) fn product(&mut self, a: Operand, b: TileId, acc: TileId) {
-        let result = &self.kernel.tiles[acc];
+    /// Runs `maker`, the loop that fills `a`, for each few rows as they come.
+    pub(super) fn product(&mut self, product: Product, maker: Option<&Op>) {
+        let result = &self.kernel.tiles[product.acc];
         let (most_rows, most_columns) =
             (self.isa.product_rows(), self.isa.product_columns(result.ty));
-        // Even pieces leave no sliver of rows that could not keep the multipliers busy.
         let step = result.shape[0].div_ceil(result.shape[0].div_ceil(most_rows));
         self.pieces(result.shape[0], step, &mut |this, row, rows| {
-            this.pieces(
-                result.shape[1],
-                most_columns,
-                &mut |this, column, columns| {
-                    this.register_kernel(
-                        a,
-                        b,
-                        acc,
-                        Piece {
-                            row,
-                            rows,
-                            column,
-                            columns,
-                        },
-                    );
-                },
-            );
+            let seen = this.is_seen(product.acc, 0, row);
+            Function::when(this, seen, |this| {
+                if let Some(Op::Parallel {
+                    indices,
+                    extents,
+                    body,
+                }) = maker
+                {
+                    this.window = Some((product.a.tile, row));
+                    this.parallel(indices, &[rows, extents[1]], body, row);
+                }
+                this.pieces(
+                    result.shape[1],
+                    most_columns,
+                    &mut |this, column, columns| {
+                        let seen = this.is_seen(product.acc, 1, column);
+                        Function::when(this, seen, |this| {
+                            this.register_kernel(
+                                product,
+                                Piece {
+                                    row,
+                                    rows,
+                                    column,
+                                    columns,
+                                },
+                            )
+                        });
+                    },
+                );
+                this.window = None;
+            });
         });
     }
 
-    fn register_kernel(&mut self, a: Operand, b: TileId, acc: TileId, piece: Piece) {
+    /// Whether the accumulator's elements from `first` on, along `axis`, may ever be stored.
+    fn is_seen(&mut self, acc: TileId, axis: usize, first: Val) -> Val {
+        let Some(edge) = self.edges.get(&acc).and_then(|edges| edges[axis].clone()) else {
+            return Val::bool(true);
+        };
+        let origin = self.evaluate(&edge.origin, None);
+        let at = self.f.binary("add", origin, first);
+        self.f.compare("icmp ult", at, self.values[edge.length])
+    }
+
+    fn register_kernel(
+        &mut self,
+        Product {
+            a,
+            b,
+            acc,
+            from_zero,
+        }: Product,
+        piece: Piece,
+    ) {
         let (ty, depth) = (self.kernel.tiles[acc].ty, self.kernel.tiles[b].shape[0]);
         let (element, align, lanes) = (
             self.f.value_type(ty),
@@ -124,10 +166,12 @@ impl Emitter<'_> {
             &sums,
             |this, first, sums| steps(this, first, 1, sums),
         );
-        for (place, sum) in places.into_iter().zip(sums) {
-            let old = self.f.load(sum.ty, place, align);
-            let new = self.f.combine(Combine::Add, ty, old, sum);
-            self.f.store(new, place, align);
+        for (place, mut sum) in places.into_iter().zip(sums) {
+            if !from_zero {
+                let old = self.f.load(sum.ty, place, align);
+                sum = self.f.combine(Combine::Add, ty, old, sum);
+            }
+            self.f.store(sum, place, align);
         }
     }
 }

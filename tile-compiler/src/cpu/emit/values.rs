@@ -1,6 +1,7 @@
 //! Scalar expressions, on scalars or on vectors.
 
 use super::{Emitter, Lanes};
+use crate::analyses::linear::Linear;
 use crate::ir::{BinaryOp, CompareOp, Expr, Kernel, Op, Type, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::target::Isa;
@@ -66,21 +67,30 @@ impl Emitter<'_> {
         let Some((index, first)) = lanes.index.filter(|_| self.values[value].ty.lanes > 1) else {
             return Some((self.values[value], 0));
         };
-        let form = &self.linear[value];
-        let mut sum = Val::i64(form.constant as u64);
-        for &(atom, factor) in &form.terms {
-            let part = if atom == index {
-                first
-            } else {
-                self.values[atom]
-            };
-            if part.ty.lanes > 1 {
-                return None;
-            }
-            let part = self.f.binary_const("mul", part, factor as u64);
-            sum = self.f.binary("add", part, sum);
-        }
-        Some((sum, form.factor(index)))
+        let form = self.linear[value].clone();
+        let straight = form
+            .terms
+            .iter()
+            .all(|&(atom, _)| atom == index || self.values[atom].ty.lanes == 1);
+        straight.then(|| {
+            (
+                self.evaluate(&form, Some((index, first))),
+                form.factor(index),
+            )
+        })
+    }
+
+    /// The value of a sum of scalars, with `given` standing for one of them.
+    pub(super) fn evaluate(&mut self, form: &Linear, given: Option<(Value, Val)>) -> Val {
+        form.terms
+            .iter()
+            .fold(Val::i64(form.constant as u64), |sum, &(atom, factor)| {
+                let part = given
+                    .filter(|given| given.0 == atom)
+                    .map_or(self.values[atom], |given| given.1);
+                let part = self.f.binary_const("mul", part, factor as u64);
+                self.f.binary("add", part, sum)
+            })
     }
 
     pub(super) fn define(&mut self, value: Value, expr: Expr, op: &Op, lanes: Lanes) {
