@@ -69,6 +69,16 @@ impl Formula {
         Self::of(Operator::Eq, self, Self::Number(0))
     }
 
+    /// As in Rust, only 0 is a multiple of 0.
+    fn is_multiple_of(self, factor: Self) -> Self {
+        let divides = Self::of(Operator::Rem, self.clone(), factor.clone()).negated();
+        Self::of(
+            Operator::Or,
+            self.negated(),
+            Self::of(Operator::And, factor, divides),
+        )
+    }
+
     /// Reads an expression that may use `names`, each of which is `what`.
     pub(super) fn parse(expr: &Expr, names: &[&str], what: &str) -> syn::Result<Self> {
         let parse = |expr: &Expr| Self::parse(expr, names, what);
@@ -119,11 +129,55 @@ impl Formula {
                 match &*call.method.to_string() {
                     "min" => Self::of(Operator::Min, a, b),
                     "max" => Self::of(Operator::Max, a, b),
-                    "is_multiple_of" => Self::of(Operator::Rem, a, b).negated(),
+                    "is_multiple_of" => a.is_multiple_of(b),
                     _ => return refuse(call.method.span()),
                 }
             }
             other => return refuse(other.span()),
         })
+    }
+}
+
+/// Checks that an expression which [`Formula::parse`] took is a condition if `wanted`, and else a
+/// number. `BM % 16` would otherwise pass for the opposite of what its author meant.
+pub(super) fn expect_condition(wanted: bool, expr: &Expr, flags: &[&str]) -> syn::Result<()> {
+    let message = match wanted {
+        _ if is_condition(expr, flags)? == wanted => return Ok(()),
+        true => "expected a condition, such as a comparison, but this is a number",
+        false => "expected a number, but this is `true` or `false`",
+    };
+    Err(syn::Error::new(expr.span(), message))
+}
+
+fn is_condition(expr: &Expr, flags: &[&str]) -> syn::Result<bool> {
+    let both = |wanted, a, b| {
+        expect_condition(wanted, a, flags).and_then(|()| expect_condition(wanted, b, flags))
+    };
+    match expr {
+        Expr::Paren(inner) => is_condition(&inner.expr, flags),
+        Expr::Lit(literal) => Ok(matches!(literal.lit, Lit::Bool(_))),
+        Expr::Path(path) => Ok(flags.contains(&&*name_of(path.path.require_ident()?))),
+        Expr::Unary(unary) => {
+            let is_not = matches!(unary.op, UnOp::Not(_));
+            expect_condition(is_not, &unary.expr, flags).map(|()| is_not)
+        }
+        Expr::Binary(syn::ExprBinary {
+            left, op, right, ..
+        }) => match op {
+            BinOp::And(_) | BinOp::Or(_) => both(true, left, right).map(|()| true),
+            BinOp::Eq(_)
+            | BinOp::Ne(_)
+            | BinOp::Lt(_)
+            | BinOp::Le(_)
+            | BinOp::Gt(_)
+            | BinOp::Ge(_) => {
+                expect_condition(is_condition(left, flags)?, right, flags).map(|()| true)
+            }
+            _ => both(false, left, right).map(|()| false),
+        },
+        Expr::MethodCall(call) => {
+            both(false, &call.receiver, &call.args[0]).map(|()| call.method == "is_multiple_of")
+        }
+        _ => Ok(false),
     }
 }

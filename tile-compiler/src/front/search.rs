@@ -8,8 +8,10 @@ use syn::{Expr, Token};
 
 use super::config::specificity;
 use super::declaration::{Header, Setting, unknown};
+use super::formula::expect_condition;
 use super::source::name_of;
 use super::{Config, ConstValue, Declaration, Formula, limits};
+use crate::ir::Type;
 use crate::target::Gpu;
 use crate::{Error, ErrorKind};
 
@@ -74,6 +76,9 @@ impl Header {
 
     pub(super) fn parse_space(&mut self, space: &ParseNestedMeta) -> syn::Result<()> {
         let list = |name: &syn::Ident, input: ParseStream| {
+            if !input.peek(syn::token::Bracket) {
+                return Err(input.error("expected a list of values, such as `[32, 64]`"));
+            }
             let list;
             let brackets = syn::bracketed!(list in input);
             let mut values = Vec::new();
@@ -109,6 +114,11 @@ impl Header {
         for condition in list.parse_terminated(Expr::parse, Token![,])? {
             let formula =
                 Formula::parse(&condition, &self.names(), "a const generic of this kernel")?;
+            let flags = self
+                .constants
+                .iter()
+                .filter(|it| it.1.storage() == Type::Bool);
+            expect_condition(true, &condition, &Vec::from_iter(flags.map(|it| &*it.0)))?;
             let text = condition.span().source_text();
             let text = text.unwrap_or_else(|| condition.to_token_stream().to_string());
             let text = Vec::from_iter(text.split_whitespace()).join(" ");

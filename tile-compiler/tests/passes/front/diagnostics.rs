@@ -7,7 +7,7 @@ const INTERNAL: [&str; 9] = [
     "Val", "Scalar", "DType", "Plain", "Ty(", "Slot", "syn", "lang::c", "{}",
 ];
 
-fn refusal(source: &str) -> String {
+pub(super) fn refusal(source: &str) -> String {
     let error = lower(source).map(|_| ()).expect_err(source);
     let (start, end) = (error.location.start, error.location.end);
     let line = source.lines().nth(start.0 as usize - 1).unwrap();

@@ -14,6 +14,7 @@ mod limits;
 mod loading;
 mod lowering;
 mod mutants;
+mod search;
 
 use tile_compiler::Error;
 use tile_compiler::front::lower_source;
