@@ -58,6 +58,8 @@ pub struct Ranked {
     pub reasons: Vec<String>,
     /// Its shared memory after pipelining, padding and reuse, if the GPU back end has seen it.
     pub shared_bytes: Option<u32>,
+    /// Whether the model expects it to fit.
+    fits: bool,
 }
 
 /// Applies `work` to each item on all cores, or on those that cargo gives a build script.
@@ -93,7 +95,7 @@ impl Planner<'_> {
         }
         // The last bits of a logarithm may differ between machines, and must not decide a tie.
         plan.ranked
-            .sort_by_key(|it| (it.cycles.ln() * 1e6).round() as i64);
+            .sort_by_key(|it| (!it.fits, (it.cycles.ln() * 1e6).round() as i64));
 
         let Some(gpu) = Gpu::named(self.arch) else {
             return plan;
@@ -142,6 +144,7 @@ impl Planner<'_> {
         Ok(Ranked {
             config: config.clone(),
             cycles: (logs / estimates.len() as f64).exp(),
+            fits: estimates.iter().all(|it| it.fits),
             reasons: estimates.swap_remove(0).reasons,
             shared_bytes: None,
         })
@@ -159,7 +162,7 @@ impl Planner<'_> {
 
 /// The config of an untuned build: the declared one, with the first of the plan for what that leaves
 /// open. Planning lowers the whole space, so its choice is kept in the folder `memo`.
-pub(crate) fn default_config(
+pub fn default_config(
     source: &Crate,
     kernel: &Declaration,
     types: &[DType],
@@ -187,6 +190,8 @@ pub(crate) fn default_config(
         cases,
         kernel.requirements()?,
         sample.fingerprint(),
+        // Other configs may take branches that the sample does not.
+        source.text_for(kernel),
     );
     let file = memo.map(|folder| folder.join(&sha256(format!("{inputs:?}").as_bytes())[..32]));
     let remembered = file.as_ref().and_then(|file| fs::read_to_string(file).ok());

@@ -2,5 +2,6 @@
 
 mod bundle;
 mod package;
+mod planner;
 mod script;
 mod toolchain;

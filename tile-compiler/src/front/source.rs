@@ -145,6 +145,10 @@ pub struct Snippet {
 }
 
 impl Snippet {
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     /// The text from the first of `tokens` to the last.
     pub fn of(tokens: &[TokenTree], outer: Origin) -> Self {
         let ends = tokens.first().zip(tokens.last());

@@ -3,6 +3,7 @@
 mod blocked;
 mod emit;
 mod facts;
+mod fit;
 mod layout;
 mod limits;
 mod machine;
@@ -10,6 +11,8 @@ mod passes;
 mod product;
 mod report;
 mod storage;
+
+pub(crate) use self::fit::{Fit, fit};
 
 use self::facts::Facts;
 use self::machine::Machine;

@@ -16,21 +16,18 @@ pub(super) fn estimate(kernel: &Kernel, work: &Workload, cores: u32) -> Estimate
         .iter()
         .map(|(_, it)| volume(&it.shape) * f64::from(it.ty.bytes()))
         .sum();
-    let products: f64 = work
-        .products
-        .iter()
-        .map(|it| volume(&it.shape) * it.count / 32.0)
-        .sum();
+    let products = work.over_products(|it| volume(&it.shape) / 32.0);
+    let traffic: f64 = work.transfers().map(|(it, count)| it.bytes * count).sum();
     let rate = if tiles < L2_BYTES { L2_RATE } else { L3_RATE };
     let total = products
-        + work.element_ops * 2.0 / VECTOR_BYTES
-        + work.tile_bytes / rate
-        + work.traffic() / L3_RATE;
-    let (rounds, idle) = balance(work.blocks().max(1.0), cores.into(), "cores");
+        + work.total(|it| it.element_ops * 2.0 / VECTOR_BYTES + it.tile_bytes / rate)
+        + traffic / L3_RATE;
+    let (rounds, idle) = balance(work.blocks().max(1.0), cores.into());
     let mut reasons = vec![format!("{} of tiles", kib(tiles))];
     reasons.extend(idle);
     Estimate {
         cycles: total / work.blocks().max(1.0) * rounds,
+        fits: true,
         reasons,
     }
 }

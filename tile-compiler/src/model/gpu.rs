@@ -1,53 +1,14 @@
 //! The time of a launch on a GPU.
 
+use std::collections::BTreeMap;
+
+use super::chip::Chip;
+use super::occupancy::Occupancy;
 use super::workload::{Product, Workload, volume};
-use super::{Estimate, balance, kib, percent};
-use crate::ir::{Kernel, Scope, Type};
+use super::{Binding, Estimate, balance, kib, percent};
+use crate::gpu::{Fit, fit};
+use crate::ir::{Kernel, Op, Scope, Type};
 use crate::target::Gpu;
-use crate::target::matrix::extent;
-
-/// A large GPU of one architecture, in round numbers. Rates are for each cycle.
-#[derive(Clone, Copy)]
-struct Chip {
-    /// Multiprocessors, or compute units.
-    cores: f64,
-    /// A core's 16-bit multiply-adds on matrix instructions.
-    matrix_rate: f64,
-    /// A core's other arithmetic.
-    scalar_rate: f64,
-    /// The bytes from memory to the whole chip.
-    memory_rate: f64,
-    /// The last cache.
-    cache_mib: f64,
-}
-
-const A100: Chip = Chip {
-    cores: 108.0,
-    matrix_rate: 1024.0,
-    scalar_rate: 64.0,
-    memory_rate: 1200.0,
-    cache_mib: 40.0,
-};
-
-fn chip(gpu: &Gpu) -> Chip {
-    let (cores, matrix_rate, scalar_rate, memory_rate, cache_mib) = match gpu.name {
-        "sm_75" => (40.0, 512.0, 64.0, 200.0, 4.0),
-        "sm_86" => (84.0, 512.0, 128.0, 450.0, 6.0),
-        "sm_89" | "sm_120" => (142.0, 512.0, 128.0, 400.0, 96.0),
-        "sm_90" | "sm_100" => (132.0, 2048.0, 128.0, 1800.0, 50.0),
-        "gfx90a" => (104.0, 512.0, 64.0, 950.0, 8.0),
-        "gfx942" | "gfx950" => (304.0, 1024.0, 128.0, 2500.0, 256.0),
-        "gfx1100" | "gfx1201" => (96.0, 256.0, 64.0, 400.0, 96.0),
-        _ => return A100,
-    };
-    Chip {
-        cores,
-        matrix_rate,
-        scalar_rate,
-        memory_rate,
-        cache_mib,
-    }
-}
 
 /// The bytes for each cycle between a core and its shared memory, and between a core and the cache.
 const SHARED_RATE: f64 = 128.0;
@@ -58,11 +19,11 @@ const SECTOR_BYTES: f64 = 32.0;
 const LOAD_LATENCY: f64 = 600.0;
 const BARRIER: f64 = 40.0;
 const BLOCK_START: f64 = 300.0;
-/// The most threads on a core, and the warps that keep its pipelines full.
-const CORE_THREADS: f64 = 2048.0;
+/// The warps that keep a core's pipelines full, and the units among which it shares its warps.
 const BUSY_WARPS: f64 = 8.0;
-/// What a thread needs beside its fragments: addresses, indices and temporaries.
-const BASE_REGISTERS: f64 = 32.0;
+const CORE_UNITS: f64 = 4.0;
+/// The share of the peak that `mma.sync` reaches on a GPU that has `wgmma`.
+const OLDER_INSTRUCTIONS: f64 = 0.6;
 
 /// One execution of a product, by one block.
 struct ProductCost {
@@ -71,186 +32,168 @@ struct ProductCost {
     /// The registers that hold one step's operands, in each thread.
     registers: f64,
     /// The share of the matrix instructions' work that is not padding, if they are used.
-    fit: Option<f64>,
+    filled: Option<f64>,
 }
 
-fn product_cost(kernel: &Kernel, product: &Product, gpu: &Gpu, warps: u32) -> ProductCost {
-    let ([m, n, k], chip) = (product.shape, chip(gpu));
-    let [a, b, acc] = product.tiles.map(|tile| &kernel.tiles[tile]);
-    let suited = gpu.matrix.iter().filter(|it| {
-        let tf32 = !it.tf32 || product.tf32;
-        (it.input, it.input, it.output) == (a.ty, b.ty, acc.ty) && tf32
-    });
-    let mut units =
-        Vec::from_iter(suited.map(|it| Some([it.a_rows, it.b_columns, it.depth].map(extent))));
-    if units.is_empty() {
-        units.push(None);
-    }
-    let cost = |unit: Option<[u32; 3]>, row_warps: u32| {
-        let [unit_m, unit_n, unit_k] = unit.unwrap_or([4, gpu.warp / 4, 1]);
-        let rows = m.div_ceil(row_warps).next_multiple_of(unit_m);
-        let columns = n.div_ceil(warps / row_warps).next_multiple_of(unit_n);
-        let padded = f64::from(warps) * volume(&[rows, columns, k.next_multiple_of(unit_k)]);
-        let rate = match (unit, a.ty) {
-            (None, _) | (_, Type::F64) => chip.scalar_rate,
-            (Some(_), ty) => chip.matrix_rate * 2.0 / f64::from(ty.bytes()),
+fn product_cost(kernel: &Kernel, product: &Product, gpu: &'static Gpu) -> ProductCost {
+    let ([a, b], acc, tf32) = (product.operands, product.acc, product.tf32);
+    let (chip, warps) = (Chip::of(gpu), kernel.threads.max(1).div_ceil(gpu.warp));
+    let in_shared = [a, b].map(|it| f64::from(kernel.tiles[it.tile].scope == Scope::Shared));
+    let Some(Fit {
+        input,
+        padded: [m, n, k],
+        warps: [down, across],
+        depth,
+        by_groups,
+    }) = fit(kernel, gpu, &Op::Gemm { a, b, acc, tf32 })
+    else {
+        // A thread has a square of the result, and loads its two sides at each step.
+        let threads = f64::from(warps * gpu.warp);
+        let side = (volume(&product.shape[..2]) / threads).ceil().sqrt();
+        let steps = threads * f64::from(product.shape[2]);
+        return ProductCost {
+            arithmetic: steps * side * side / chip.scalar_rate,
+            shared_bytes: steps * side * f64::from(kernel.tiles[a.tile].ty.bytes()) / 2.0,
+            registers: 2.0 * side.ceil(),
+            filled: None,
         };
-        let loaded = |len: u32, tile: &crate::ir::Tile| {
-            f64::from(len * tile.ty.bytes()) * f64::from(tile.scope == Scope::Shared)
-        };
-        let edge_bytes = loaded(rows, a) + loaded(columns, b);
-        ProductCost {
-            arithmetic: padded / rate,
-            shared_bytes: edge_bytes * volume(&[warps, k]),
-            registers: edge_bytes * f64::from(unit_k.max(4)) / f64::from(4 * gpu.warp),
-            fit: unit.map(|_| volume(&product.shape) / padded),
-        }
     };
-    let splits = || (1..=warps).filter(|&row_warps| warps.is_multiple_of(row_warps));
-    let costs = units
-        .iter()
-        .flat_map(|&unit| splits().map(move |split| cost(unit, split)));
-    let time = |cost: &ProductCost| cost.arithmetic + cost.shared_bytes / SHARED_RATE;
-    costs
-        .min_by(|a, b| time(a).total_cmp(&time(b)))
-        .expect("there is a way to split the warps")
+    let size = f64::from(input.bytes());
+    let rate = match input {
+        Type::F64 => chip.scalar_rate,
+        Type::F32 if !tf32 => chip.matrix_rate / 8.0,
+        _ if gpu.box_copy && !by_groups => OLDER_INSTRUCTIONS * chip.matrix_rate * 2.0 / size,
+        _ => chip.matrix_rate * 2.0 / size,
+    };
+    // The four warps of a group read `b` together, straight from shared memory.
+    let group = if by_groups { 4.0 } else { 1.0 };
+    let edge = f64::from(m / down) * in_shared[0] + f64::from(n / across) * in_shared[1] / group;
+    let held = if by_groups {
+        0.0
+    } else {
+        edge * size * f64::from(depth)
+    };
+    // Warps that get no part of the result repeat the others' work.
+    let done = volume(&[m, n, k, warps]) / f64::from(down * across);
+    ProductCost {
+        arithmetic: done / rate,
+        shared_bytes: edge * size * volume(&[warps, k]),
+        registers: (held / f64::from(4 * gpu.warp)).ceil(),
+        filled: Some(volume(&product.shape) / done),
+    }
 }
 
-pub(super) fn estimate(kernel: &Kernel, work: &Workload, gpu: &Gpu) -> Estimate {
-    let (chip, warps) = (chip(gpu), kernel.threads.max(1).div_ceil(gpu.warp));
-    let (threads, blocks) = (f64::from(warps * gpu.warp), work.blocks().max(1.0));
-    let costs = Vec::from_iter(
-        work.products
-            .iter()
-            .map(|it| (product_cost(kernel, it, gpu, warps), it.count)),
-    );
-
-    let (mut shared, mut registers, mut stages) = (0.0, BASE_REGISTERS, 1);
-    for (id, tile) in kernel.tiles.iter() {
-        let (bytes, buffers) = (
-            volume(&tile.shape) * f64::from(tile.ty.bytes()),
-            *work.buffers.get(&id).unwrap_or(&1),
-        );
-        let per_thread = (bytes / 4.0 / threads).ceil();
-        match tile.scope {
-            Scope::Fragment => registers += per_thread,
-            Scope::Shared if gpu.async_copy => shared += bytes * f64::from(buffers),
-            // The later stages wait in registers.
-            Scope::Shared => {
-                (shared, registers) = (
-                    shared + bytes,
-                    registers + per_thread * f64::from(buffers - 1),
-                )
-            }
-        }
-        stages = stages.max(buffers);
-    }
-    registers += costs
-        .iter()
-        .map(|(cost, _)| cost.registers.ceil())
-        .fold(0.0, f64::max);
-    let allowed = f64::from(gpu.thread_registers).min(f64::from(gpu.block_registers) / threads);
-    let spilled = (registers - allowed).max(0.0);
-    let limits = [
-        (f64::from(gpu.shared_bytes) / shared, "shared memory"),
-        (
-            f64::from(gpu.block_registers) / (registers * threads),
-            "registers",
-        ),
-        (CORE_THREADS / threads, "threads"),
-        ((blocks / chip.cores).ceil(), "the size of the grid"),
-    ];
-    let (resident, limit) = limits
-        .into_iter()
-        .min_by(|a, b| a.0.floor().total_cmp(&b.0.floor()))
-        .expect("there are limits");
-    let resident = resident.floor().max(1.0);
-
-    // The cycles for which one block keeps each part of a core busy.
-    let total = |part: fn(&ProductCost) -> f64| {
-        costs
-            .iter()
-            .map(|(cost, count)| part(cost) * count)
-            .sum::<f64>()
+/// The cycles for which an average block keeps a core busy, and the busiest part of the core.
+fn busy(
+    kernel: &Kernel,
+    work: &Workload,
+    gpu: &Gpu,
+    occupancy: &Occupancy,
+    [arithmetic, operand_bytes]: [f64; 2],
+) -> (f64, &'static str) {
+    let warps = f64::from(kernel.threads.max(1).div_ceil(gpu.warp));
+    let (blocks, on_core) = (work.blocks().max(1.0), occupancy.resident * warps);
+    let sectors = |run: f64| (run / SECTOR_BYTES).ceil() * SECTOR_BYTES / run.max(1.0);
+    let fetched = work
+        .transfers()
+        .map(|(it, count)| it.bytes * count * sectors(it.run_bytes));
+    let traffic: f64 = fetched.sum();
+    // A spilled register is stored and loaded again in each step.
+    let spills = occupancy.spilled * 8.0 * warps * f64::from(gpu.warp);
+    let spills = spills * work.total(|it| it.steps.max(1.0));
+    let supply = (on_core / BUSY_WARPS).min(1.0).sqrt().sqrt() * (on_core / CORE_UNITS).min(1.0);
+    let scalar = work.total(|it| it.element_ops) / Chip::of(gpu).scalar_rate;
+    let staged = if occupancy.shared_bytes > 0.0 {
+        traffic
+    } else {
+        0.0
     };
-    let fetched = |run: f64| (run / SECTOR_BYTES).ceil() * SECTOR_BYTES / run.max(1.0);
-    let traffic: f64 = work
-        .transfers
-        .iter()
-        .map(|it| it.bytes * it.count * fetched(it.run_bytes))
-        .sum();
-    let spill_traffic = spilled * 8.0 * threads * work.steps.max(blocks);
-    let supply = (resident * f64::from(warps) / BUSY_WARPS)
-        .min(1.0)
-        .powf(0.25);
     let parts = [
-        (
-            (total(|it| it.arithmetic) + work.element_ops / chip.scalar_rate) / supply,
-            "arithmetic",
-        ),
-        (
-            (total(|it| it.shared_bytes) + if shared > 0.0 { traffic } else { 0.0 }) / SHARED_RATE,
-            "shared memory",
-        ),
-        ((traffic + spill_traffic) / CACHE_RATE, "the cache"),
+        ((arithmetic + scalar) / supply, "arithmetic"),
+        ((operand_bytes + staged) / SHARED_RATE, "shared memory"),
+        ((traffic + spills) / CACHE_RATE, "the cache"),
     ];
-    let (longest, mut bound) = parts
-        .into_iter()
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .expect("there are parts");
+    let all: f64 = parts.iter().map(|part| part.0).sum();
+    let longest = parts.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
+    let (longest, part) = longest.expect("there are parts");
     // The parts never overlap perfectly.
-    let busy = (longest + 0.2 * (parts.iter().map(|part| part.0).sum::<f64>() - longest)) / blocks;
+    ((longest + 0.2 * (all - longest)) / blocks, part)
+}
 
-    // The cycles for which it waits, which the other blocks on its core can use.
-    let loads = work.transfers.iter().filter(|it| !it.writes);
-    let waits = loads
-        .map(|it| it.count)
-        .sum::<f64>()
-        .min(work.steps.max(blocks))
-        / blocks;
-    let ahead = f64::from(stages - 1) * busy / waits.max(1.0);
-    let stalls = waits * (LOAD_LATENCY - ahead).max(0.0)
-        + (work.steps + work.reductions.0) / blocks * BARRIER;
+/// The cycles for which an average block waits. The other blocks on its core can use them.
+fn stalls(work: &Workload, occupancy: &Occupancy, busy: f64) -> f64 {
+    let blocks = work.blocks().max(1.0);
+    let waits = work.total(|block| {
+        let loads = block.transfers.iter().filter(|it| !it.writes);
+        loads
+            .map(|it| it.count)
+            .sum::<f64>()
+            .min(block.steps.max(1.0))
+    }) / blocks;
+    // A load that starts some steps early lets each take that share of its latency.
+    let wait = match occupancy.steps_ahead {
+        0.0 => LOAD_LATENCY,
+        ahead => (LOAD_LATENCY / ahead - busy / waits.max(1.0)).max(0.0),
+    };
+    let barriers = work.total(|it| it.steps + it.reductions) / blocks;
+    waits * wait + barriers * BARRIER
+}
+
+pub(super) fn estimate(
+    kernel: &Kernel,
+    binding: &Binding,
+    work: &Workload,
+    gpu: &'static Gpu,
+) -> Estimate {
+    let key = |it: &Product| (it.operands.map(|it| it.tile), it.acc, it.shape, it.tf32);
+    let mut costs = BTreeMap::new();
+    for it in work.kinds.iter().flat_map(|(work, _)| &work.products) {
+        (costs.entry(key(it))).or_insert_with(|| product_cost(kernel, it, gpu));
+    }
+    let operand_registers = costs.values().map(|it| it.registers).fold(0.0, f64::max);
+    let occupancy = Occupancy::of(kernel, work, gpu, operand_registers);
+    let (chip, resident) = (Chip::of(gpu), occupancy.resident);
+
+    let products = [
+        work.over_products(|it| costs[&key(it)].arithmetic),
+        work.over_products(|it| costs[&key(it)].shared_bytes),
+    ];
+    let (busy, mut bound) = busy(kernel, work, gpu, &occupancy, products);
+    let stalls = stalls(work, &occupancy, busy);
     let alone = busy + stalls + BLOCK_START + LOAD_LATENCY;
     if alone > 1.2 * resident * busy {
         bound = "latency";
     }
-    let (rounds, idle) = balance(blocks, chip.cores, "cores");
+    let (rounds, idle) = balance(work.blocks().max(1.0), chip.cores);
     let on_cores = rounds * (busy + 0.1 * stalls / resident).max(alone / resident);
-
-    let footprint: f64 = work.tensor_bytes.iter().map(|(_, bytes)| bytes).sum();
-    let missed = match footprint < chip.cache_mib * 1048576.0 {
-        true => work.least_traffic(),
-        false => work
-            .traffic_past(resident * chip.cores)
-            .max(work.least_traffic()),
-    };
+    let together = resident * chip.cores;
+    let missed = (work.order).missed((kernel, binding), work, together, chip.cache_bytes / 2.0);
     let from_memory = missed / chip.memory_rate;
     if from_memory > on_cores {
         bound = "memory";
     }
 
+    let (plural, limit) = (if resident > 1.0 { "s" } else { "" }, occupancy.limit);
     let mut reasons = vec![
         format!("limited by {bound}"),
-        format!("about {registers:.0} registers"),
-        format!("{resident} blocks on a core, as {limit} allows"),
+        format!("about {:.0} registers", occupancy.registers),
+        format!("{resident} block{plural} on a core, for {limit}"),
     ];
-    if spilled > 0.0 {
-        reasons.push(format!("about {spilled:.0} registers spill"));
+    if occupancy.spilled > 0.0 {
+        reasons.push(format!("about {:.0} registers spill", occupancy.spilled));
     }
-    if shared > f64::from(gpu.shared_bytes) {
-        reasons.push(format!("its tiles take {} of shared memory", kib(shared)));
+    let fits = occupancy.shared_bytes <= f64::from(gpu.shared_bytes);
+    if !fits {
+        let size = kib(occupancy.shared_bytes);
+        reasons.push(format!("its tiles may take {size} of shared memory"));
     }
-    match costs
-        .iter()
-        .map(|(cost, _)| cost.fit)
-        .min_by(|a, b| a.unwrap_or(0.0).total_cmp(&b.unwrap_or(0.0)))
-    {
+    let filled = costs.values().map(|it| it.filled);
+    match filled.min_by(|a, b| a.unwrap_or(0.0).total_cmp(&b.unwrap_or(0.0))) {
         Some(None) => reasons.push("a product has no matrix instruction for its types".to_owned()),
-        Some(Some(fit)) if fit < 0.99 => reasons.push(format!(
-            "the tile fills {} of its matrix instructions",
-            percent(fit)
-        )),
+        Some(Some(filled)) if filled < 0.99 => {
+            let share = percent(filled);
+            reasons.push(format!("the tile fills {share} of its matrix instructions"));
+        }
         _ => {}
     }
     if missed > 1.5 * work.least_traffic() {
@@ -262,6 +205,7 @@ pub(super) fn estimate(kernel: &Kernel, work: &Workload, gpu: &Gpu) -> Estimate 
     reasons.extend(idle);
     Estimate {
         cycles: on_cores.max(from_memory) + 0.1 * on_cores.min(from_memory),
+        fits,
         reasons,
     }
 }

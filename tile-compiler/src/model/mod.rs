@@ -5,8 +5,12 @@
 //! ranking the configs of one kernel.
 
 mod binding;
+mod chip;
 mod cpu;
 mod gpu;
+mod occupancy;
+mod order;
+mod walk;
 mod workload;
 
 pub use binding::{Binding, Size, sizes};
@@ -29,6 +33,8 @@ pub enum Processor {
 pub struct Estimate {
     /// Its time, in cycles.
     pub cycles: f64,
+    /// Whether its tiles seem to fit. Only the back end can be sure.
+    pub fits: bool,
     /// What that comes from, in the user's terms.
     pub reasons: Vec<String>,
 }
@@ -38,7 +44,7 @@ pub fn estimate(kernel: &Kernel, binding: &Binding, processor: Processor) -> Est
     let work = Workload::of(kernel, binding);
     let mut estimate = match processor {
         Processor::Cpu { cores } => cpu::estimate(kernel, &work, cores.max(1)),
-        Processor::Gpu(gpu) => gpu::estimate(kernel, &work, gpu),
+        Processor::Gpu(gpu) => gpu::estimate(kernel, binding, &work, gpu),
     };
     estimate.reasons.extend(work.reasons());
     estimate
@@ -53,12 +59,12 @@ fn kib(bytes: f64) -> String {
 }
 
 /// Says how much of the time some of `workers` idle, when they share `blocks` equal blocks.
-fn balance(blocks: f64, workers: f64, noun: &str) -> (f64, Option<String>) {
+fn balance(blocks: f64, workers: f64) -> (f64, Option<String>) {
     let rounds = (blocks / workers).ceil();
     let idle = 1.0 - blocks / (rounds * workers);
     let reason = || {
         format!(
-            "{blocks} blocks leave {workers} {noun} {} idle",
+            "{blocks} blocks leave {workers} cores {} idle",
             percent(idle)
         )
     };
