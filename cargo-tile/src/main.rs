@@ -5,6 +5,7 @@ mod bench;
 mod build;
 mod cargo;
 mod doctor;
+mod explain;
 mod html;
 mod kernels;
 mod measure;
@@ -37,6 +38,7 @@ enum Command {
     Test(test::Test),
     Bench(bench::Bench),
     Plan(plan::Plan),
+    Explain(explain::Explain),
     Tune(tune::Tune),
     #[command(hide = true)]
     Worker(measure::worker::Worker),
@@ -57,6 +59,7 @@ fn main() -> ExitCode {
         Command::Build(command) => command.run(),
         Command::Test(command) => command.run(),
         Command::Bench(command) => command.run(),
+        Command::Explain(command) => command.run(),
         Command::Plan(command) => command.run(),
         Command::Tune(command) => command.run(),
         Command::Worker(command) => command.run(),

@@ -51,6 +51,7 @@ impl Device {
 
 pub(crate) struct Simulator {
     arch: String,
+    shared_bytes: u32,
     step_limit: u64,
     sanitize: bool,
     last: Mutex<Option<Simulation>>,
@@ -58,17 +59,15 @@ pub(crate) struct Simulator {
 
 impl Simulator {
     pub fn open(name: &str, arch: &str) -> Result<Self, Error> {
-        let number = arch.strip_prefix("sm_").or(arch.strip_prefix("gfx"));
-        if number.is_none_or(|number| u16::from_str_radix(number, 16).is_err()) {
-            let reason = "the architecture must be like `sm_80` or `gfx942`";
-            return Err(Error::unavailable(name, reason));
-        }
+        let shared_bytes = tile_sim::shared_bytes(arch)
+            .map_err(|error| Error::unavailable(name, error.message))?;
         let positive = |text: &str| text.parse().ok().filter(|&limit| limit > 0);
         let step_limit =
             settings::parsed("TILE_SIM_STEP_LIMIT", "a positive whole number", positive)?;
         let flag = |text: &str| matches!(text, "0" | "1").then(|| text == "1");
         Ok(Self {
             arch: arch.into(),
+            shared_bytes,
             step_limit: step_limit.unwrap_or(Launch::DEFAULT_STEP_LIMIT),
             sanitize: settings::parsed("TILE_SIM_SANITIZE", "0 or 1", flag)?.unwrap_or(true),
             last: Mutex::default(),
@@ -80,17 +79,27 @@ impl Simulator {
     }
 
     pub fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
-        let parsed = parse(job.code, job.arch, &self.arch);
-        let entry = match parsed.map(|module| module.entry(job.code.symbol)) {
-            Ok(Some(entry)) => entry,
-            Ok(None) => {
-                return Ok(Outcome::Unfit(format!(
-                    "it has no entry `{}`",
-                    job.code.symbol
-                )));
-            }
-            Err(reason) => return Ok(Outcome::Unfit(reason.clone())),
+        if let Err(reason) = check_portable(job.code, job.arch, &self.arch) {
+            return Ok(Outcome::Unfit(reason));
+        }
+        let fault = |kind, report| Error::Fault {
+            kernel: job.kernel.name,
+            device: job.device.to_string(),
+            kind,
+            report,
         };
+        // Falling back to other code here would hide that this code was not checked.
+        let invalid = |why: &str| fault(FaultKind::InvalidLaunch, why.to_owned());
+        let module = parse(job.code, &self.arch).map_err(|why| invalid(why))?;
+        let entry = module
+            .entry(job.code.symbol)
+            .ok_or_else(|| invalid("its entry is missing"))?;
+        if job.code.shared_bytes > self.shared_bytes {
+            let (needed, has) = (job.code.shared_bytes, self.shared_bytes);
+            return Ok(Outcome::Unfit(format!(
+                "it needs {needed} bytes of shared memory, and the device has {has}"
+            )));
+        }
         let maps = match encode_maps(job.code.tensor_maps, job.slots, encode) {
             Ok(maps) => maps.concat(),
             Err(reason) => return Ok(Outcome::Unfit(reason)),
@@ -111,12 +120,10 @@ impl Simulator {
                 launch.dynamic_shared_bytes = job.code.shared_bytes;
             }
             (launch.step_limit, launch.sanitize) = (self.step_limit, self.sanitize);
-            counts += &entry.launch(&launch).map_err(|fault| Error::Fault {
-                kernel: job.kernel.name,
-                device: job.device.to_string(),
-                kind: fault.kind,
-                report: report(&fault, job.config.sites, &slots[slots.len() - 3..]),
-            })?;
+            let offsets = &slots[slots.len() - 3..];
+            counts += &entry
+                .launch(&launch)
+                .map_err(|it| fault(it.kind, report(&it, job.config.sites, offsets)))?;
             Ok(())
         })?;
 
@@ -161,11 +168,7 @@ fn encode(tensor: &TiledTensor) -> Option<[u64; 16]> {
 }
 
 /// Parses code once for the process, as tests tend to open a device each.
-fn parse(
-    code: &'static GpuCode,
-    built: &str,
-    device: &str,
-) -> Result<&'static Module, &'static String> {
+fn parse(code: &'static GpuCode, device: &str) -> Result<&'static Module, &'static String> {
     type Parsed = OnceLock<Result<Module, String>>;
     static MODULES: LazyLock<Mutex<HashMap<(usize, String), &Parsed>>> =
         LazyLock::new(Mutex::default);
@@ -177,7 +180,6 @@ fn parse(
         .or_insert_with(|| Box::leak(Box::default()));
     drop(modules);
     let parse = || {
-        check_portable(code, built, device)?;
         let text = String::from_utf8_lossy(code.text);
         Module::parse(text.trim_end_matches('\0'), device)
             .map_err(|error| format!("the simulator cannot load it: {error}"))

@@ -3,4 +3,5 @@
 mod building;
 mod shipping;
 mod tools;
+mod tuning;
 mod user;

@@ -160,6 +160,40 @@ export! {
         (attribute == CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES).then_some(()).ok_or(Failure::Value)?;
         m.allow_shared(gpu, function.addr(), value as u32)?;
     }
+    fn cuTensorMapEncodeTiled(
+        map: *mut CUtensorMap, data_type: u32, rank: u32, address: *mut c_void, shape: *const u64,
+        strides: *const u64, box_shape: *const u32, element_strides: *const u32, interleave: u32,
+        swizzle: u32, l2_promotion: u32, fill: u32
+    ) {
+        m.context()?;
+        let rank = rank as usize;
+        let plain = (interleave, fill) == (CU_TENSOR_MAP_INTERLEAVE_NONE, CU_TENSOR_MAP_FLOAT_OOB_FILL_NONE)
+            && l2_promotion <= CU_TENSOR_MAP_L2_PROMOTION_L2_256B
+            && (1..=5).contains(&rank)
+            && from_raw_parts(element_strides, rank).iter().all(|&stride| stride == 1);
+        (plain && map.is_aligned()).then_some(()).ok_or(Failure::Value)?;
+        let tensor = tile_sim::TensorMap {
+            address: address as u64,
+            element_bytes: match data_type {
+                CU_TENSOR_MAP_DATA_TYPE_UINT8 => 1,
+                CU_TENSOR_MAP_DATA_TYPE_UINT16 => 2,
+                CU_TENSOR_MAP_DATA_TYPE_UINT32 => 4,
+                CU_TENSOR_MAP_DATA_TYPE_UINT64 => 8,
+                _ => return Err(Failure::Value),
+            },
+            shape: from_raw_parts(shape, rank).to_vec(),
+            strides: from_raw_parts(strides, rank - 1).to_vec(),
+            box_shape: from_raw_parts(box_shape, rank).to_vec(),
+            swizzle_bytes: match swizzle {
+                CU_TENSOR_MAP_SWIZZLE_NONE => 0,
+                CU_TENSOR_MAP_SWIZZLE_32B => 32,
+                CU_TENSOR_MAP_SWIZZLE_64B => 64,
+                CU_TENSOR_MAP_SWIZZLE_128B => 128,
+                _ => return Err(Failure::Value),
+            },
+        };
+        (*map).opaque = tensor.encode().ok_or(Failure::Value)?;
+    }
     fn cuLaunchKernel(
         function: CUfunction, x: u32, y: u32, z: u32, block_x: u32, block_y: u32, block_z: u32,
         shared_bytes: u32, stream: CUstream, params: *mut *mut c_void, extra: *mut *mut c_void

@@ -11,8 +11,8 @@ use crate::machine::{Failure, Gpu, Result};
 
 type Header = FileHeader64<LE>;
 
-/// The offset and size of each parameter, by kernel.
-pub type Signatures = BTreeMap<String, Vec<(u32, u32)>>;
+/// The size of each parameter, by kernel. Their offsets are the driver's own affair.
+pub type Signatures = BTreeMap<String, Vec<u32>>;
 
 /// The image at a pointer: an ELF file, whose length its tables imply, or text with a terminator.
 ///
@@ -120,8 +120,8 @@ fn cubin_signatures(header: &Header, bytes: &[u8]) -> Option<Signatures> {
             (value, rest) = tail.split_at_checked(len.into())?;
             let half = |at: usize| u32::from(u16::from_le_bytes([value[at], value[at + 1]]));
             match *attribute {
-                KPARAM_INFO => _ = params.insert(half(4), (half(6), half(10) >> 2)),
-                KPARAM_INFO_V2 => _ = params.insert(half(4), (half(6), half(8))),
+                KPARAM_INFO => _ = params.insert(half(4), half(10) >> 2),
+                KPARAM_INFO_V2 => _ = params.insert(half(4), half(8)),
                 _ => {}
             }
         }
@@ -141,12 +141,7 @@ fn hsaco_signatures(header: &Header, bytes: &[u8]) -> Option<Signatures> {
         .find(|section| section.sh_type(LE) == SHT_NOTE)?;
     let note = section.notes(LE, bytes).ok()??.next().ok()??;
     let metadata = rmpv::decode::read_value(&mut note.desc()).ok()?;
-    let param = |arg: &Value| {
-        Some((
-            arg[".offset"].as_u64()? as u32,
-            arg[".size"].as_u64()? as u32,
-        ))
-    };
+    let param = |arg: &Value| Some(arg[".size"].as_u64()? as u32);
     let hidden = |arg: &Value| {
         arg[".value_kind"]
             .as_str()

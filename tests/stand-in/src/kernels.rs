@@ -298,10 +298,6 @@ fn text_beside(path: &Path, binary: &[u8]) -> Option<String> {
     }
 }
 
-fn layout(entry: &Entry) -> Vec<(u32, u32)> {
-    entry
-        .params()
-        .iter()
-        .map(|param| (param.offset, param.size))
-        .collect()
+fn layout(entry: &Entry) -> Vec<u32> {
+    entry.params().iter().map(|param| param.size).collect()
 }

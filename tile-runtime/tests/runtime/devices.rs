@@ -32,7 +32,7 @@ fn other_names_are_errors() {
             "{name}"
         );
     }
-    for name in ["cpu:mmx", "cuda:4000", "hip:4000", "sim:z80", "sim:sm_"] {
+    for name in ["cpu:mmx", "cuda:4000", "hip:4000", "sim:z80", "sim:sm_1"] {
         assert!(refusal(Device::open(name)).starts_with(&format!("cannot open {name}: ")));
     }
 }

@@ -125,10 +125,12 @@ fn shared_memory_above_48_kib_is_asked_for_where_the_device_has_it() {
         };
         assert_eq!(reversed("cuda:0")?, [3.0, 2.0, 1.0]);
         assert!(journal("launch")[0].ends_with("122880 bytes"));
-        assert_mentions(
-            reversed("cuda:1"),
-            &["needs 122880 bytes of shared memory", "has 101376"],
-        );
+        for name in ["cuda:1", "sim:sm_86"] {
+            assert_mentions(
+                reversed(name),
+                &["needs 122880 bytes of shared memory", "has 101376"],
+            );
+        }
         assert_eq!(reversed("hip:0")?, [3.0, 2.0, 1.0]);
         Ok(())
     });

@@ -76,6 +76,11 @@ fn sm_80() {
 }
 
 #[test]
+fn sm_90() {
+    agrees_with_the_reference("sm_90");
+}
+
+#[test]
 fn gfx942() {
     agrees_with_the_reference("gfx942");
 }
@@ -83,6 +88,24 @@ fn gfx942() {
 #[test]
 fn gfx1100() {
     agrees_with_the_reference("gfx1100");
+}
+
+#[test]
+fn a_variant_with_tensor_maps_gives_way_where_they_cannot_be_made() {
+    Scenario::with_gpus("sm_90").run(|| {
+        let device = Device::best()?;
+        let (b, mut c) = (
+            device.upload(&[f16::ONE; 64], [8, 8])?,
+            device.zeros([8, 8])?,
+        );
+        matmul(&b, &b, &mut c)?;
+        // A tensor map's rows may not overlap.
+        matmul(&b.view().select(0, 0)?.broadcast([8, 8])?, &b, &mut c)?;
+        assert_eq!(c.to_vec()?, [f16::from_f32(8.0); 64]);
+        let launches = journal("launch");
+        assert!(launches[0].contains("_aligned") && launches[1].contains("_general"));
+        Ok(())
+    });
 }
 
 #[test]

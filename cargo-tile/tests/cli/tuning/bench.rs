@@ -1,0 +1,101 @@
+//! `cargo tile bench`.
+
+use super::{KERNELS, Package};
+
+#[test]
+fn hardware_gives_times_and_rates_and_a_simulator_gives_counts() {
+    let package = Package::new();
+    let printed = package.run(0, "bench --device cpu,cuda:1,hip:0,sim:SM80 --json");
+    let report = printed.says_all(&["Skipping undeclared"]).document();
+    let rows = report["results"].as_array().unwrap();
+    assert_eq!(rows.len(), 4 * 4);
+    for row in rows {
+        let is_simulated = row["device"] == "sim:sm_80";
+        assert_eq!(
+            row["status"],
+            if is_simulated { "counted" } else { "timed" },
+            "{row}"
+        );
+        assert_eq!(row["median"].is_null(), is_simulated);
+        if row["kernel"] == "matmul" && is_simulated {
+            assert_eq!(row["matrix_instructions"], 64 * 32 * 64 / (16 * 8 * 16));
+        } else if row["kernel"] == "matmul" {
+            let amount = |rate: &str| {
+                (row[rate].as_f64().unwrap() * row["median"].as_f64().unwrap() * 1e9).round()
+            };
+            assert_eq!(
+                [amount("gflops"), amount("gigabytes_per_second")],
+                [2.0 * 64.0 * 32.0 * 64.0, 16384.0]
+            );
+        }
+    }
+    package
+        .run(0, "bench undeclared --device cpu --shape n=7 --shape n=0")
+        .says_all(&["n=7", "n=0", "GFLOP/s"]);
+}
+
+#[test]
+fn a_regression_against_a_baseline_fails() {
+    let package = Package::new();
+    package.write("out/base.json", include_str!("baseline-1.json"));
+    let words = "bench gather --device sim:sm_80 --shape n=4";
+    let compare = format!("{words} --baseline out/base.json --max-regression 1%");
+    package
+        .run(1, &compare)
+        .says_all(&["Regressed `type::gather`"]);
+    package.run(0, &format!("{words} --save-baseline out/base.json"));
+    package.run(0, &compare).says_all(&["+0.0%"]);
+    assert!(package.read("out/base.json").contains("another_kernel"));
+
+    package.write("out/base.json", r#"{"version": 2}"#);
+    package
+        .run(2, &format!("{words} --save-baseline out/base.json"))
+        .says_all(&["not of version 1"]);
+    assert_eq!(package.read("out/base.json"), r#"{"version": 2}"#);
+}
+
+#[test]
+fn a_wrong_result_fails_and_bad_options_are_explained() {
+    let package = Package::new();
+    let tuned =
+        "version = 1\n[[kernel]]\nname = \"faulty\"\narch = \"sm_80\"\nconfig = { MODE = 1 }";
+    package.write("tile-tuning.toml", tuned);
+    package
+        .run(1, "bench faulty --device cuda:0")
+        .says_all(&["wrong: y[0] is", "2 of 2 elements differ"]);
+    for (words, message) in [
+        (
+            "undeclared --device cpu",
+            "there is no case to measure undeclared on",
+        ),
+        (
+            "matmul --device cpu --shape q=1",
+            "it has no `q`, only m, k, n",
+        ),
+        (
+            "matmul --device cpu --shape m=-1",
+            "`m` must be a whole number",
+        ),
+        (
+            "matmul --device cpu --types f64",
+            "no selected kernel is built for f64",
+        ),
+        ("--device reference", "is not measured"),
+        ("--device sim:gfx1100", "pass --arch gfx1100"),
+        ("--device cuda:2", "only GPUs 0 to 1"),
+        ("--timeout soon", "a time such as"),
+        ("--max-regression 5%", "--baseline"),
+        (
+            "--baseline out/none.json",
+            "cannot read the baseline out/none.json",
+        ),
+    ] {
+        package
+            .run(2, &format!("bench {words}"))
+            .says_all(&[message]);
+    }
+    package.write("src/lib.rs", &KERNELS.replace("at = |i| n - 1 - i, ", ""));
+    package
+        .run(2, "bench gather --device cpu")
+        .says_all(&["the reference gives no answer", "panicked"]);
+}
