@@ -17,14 +17,18 @@ pub struct MachineCode {
 }
 
 impl Kernel {
-    /// Assembles the best variant with the vendor's tools, and disassembles it.
+    /// The best variant as a cubin or an hsaco, and the bytes that it spills to memory.
+    pub fn assemble(&self) -> (Vec<u8>, u32) {
+        let compiled = TOOLS.compile(&self.variants[0].llvm, &self.target, &self.ir.name).expect("it assembles");
+        let (binary, usage) = compiled.binary.zip(compiled.usage).expect("`ptxas` is installed");
+        (binary, usage.spill_bytes)
+    }
+
+    /// Disassembles the best variant.
     pub fn machine_code(&self) -> MachineCode {
-        let compiled = TOOLS
-            .compile(&self.variants[0].llvm, &self.target, &self.ir.name)
-            .expect("it assembles");
+        let (binary, spill_bytes) = self.assemble();
         let mut file = tempfile::NamedTempFile::new().expect("a file is made");
-        file.write_all(&compiled.binary.expect("`ptxas` is installed"))
-            .expect("the binary is written");
+        file.write_all(&binary).expect("the binary is written");
 
         let tools = ["cuobjdump", "nvdisasm"]
             .map(|name| toolchain::cuda_tool(&Env::current(), name).expect(name));
@@ -51,7 +55,7 @@ impl Kernel {
         let scalars = report["sgpr_spills"].as_u64().unwrap_or(0) as u32;
         MachineCode {
             report,
-            spill_bytes: compiled.usage.expect("a binary has a usage").spill_bytes + 4 * scalars,
+            spill_bytes: spill_bytes + 4 * scalars,
         }
     }
 }

@@ -17,7 +17,9 @@ pub use arch::suitability;
 pub(crate) use arch::{check_portable, in_pieces};
 pub(crate) use driver::{Driver, Handle, Properties};
 pub(crate) use memory::GpuMemory;
-pub(crate) use tensor_map::{TiledTensor, encode_maps};
+#[cfg(feature = "sim")]
+pub(crate) use tensor_map::TiledTensor;
+pub(crate) use tensor_map::encode_maps;
 
 use crate::Error;
 use crate::descriptor::GpuCode;

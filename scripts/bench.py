@@ -1,0 +1,169 @@
+#!/usr/bin/env python3
+"""Measure tile beside its peers, and write the tables and charts of docs/performance.md.
+
+    scripts/bench.py [cpu] [gpu] [build]        (default: all)
+
+Run `scripts/test --install` first. The peers take about 6 GiB, and are installed in target/peers
+unless PEERS_VENV names an environment that has peers-requirements.txt.
+"""
+
+import argparse
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+SCRIPTS, DOCS = ROOT / "scripts", ROOT / "docs"
+ARCHITECTURES = ["sm_80", "sm_90", "gfx942", "gfx1100"]
+TITLES = {
+    "quickstart": "the quickstart's matmul,",
+    "gemm": "f32 GEMM,",
+    "attention-f32": "attention, f32",
+    "attention-f16": "attention, f16",
+    "layer-norm": "layer norm",
+}
+# saxpy moves three words for each two that a copy moves.
+SAXPY_BYTES_PER_COPY_BYTE = 1.5
+
+
+@dataclass(frozen=True)
+class Bars:
+    """One row of a chart."""
+
+    label: str
+    ratios: list[float]
+
+
+def run(*command: str | Path) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=ROOT).stdout
+
+
+def peers_python() -> Path:
+    """Install the peers if need be, and put their tools on PATH."""
+    venv = Path(os.environ.get("PEERS_VENV", ROOT / "target" / "peers"))
+    if "PEERS_VENV" not in os.environ:
+        run(sys.executable, "-m", "venv", venv)
+        run(venv / "bin" / "pip", "install", "-r", SCRIPTS / "peers-requirements.txt")
+    tools = [venv / "bin", *venv.glob("lib/python*/site-packages/nvidia/cu13/bin")]
+    os.environ["PATH"] = os.pathsep.join([os.environ["PATH"], *map(str, tools)])
+    if (ROOT / "target" / "tools").is_dir():
+        os.environ.setdefault("TILE_HOME", str(ROOT / "target" / "tools"))
+    return venv / "bin" / "python"
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def chart(name: str, title: str, series: list[str], rows: list[Bars]) -> str:
+    """Write a bar chart of ratios, with a line at 1. Return the Markdown that shows it."""
+    left, width, top, pitch = 290, 400, 50, 30
+    scale = width / max(ratio for row in rows for ratio in row.ratios)
+    height, colours = top + pitch * len(rows) + 10, ["#1f6feb", "#d1740a"]
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="750" height="{height}" '
+        'font-family="sans-serif" font-size="12">',
+        f'<rect width="750" height="{height}" fill="white"/>',
+        f'<text x="10" y="20" font-weight="bold">{title}</text>',
+    ]
+    for at, (label, colour) in enumerate(zip(series, colours, strict=True)):
+        parts.append(f'<text x="{left + 140 * at}" y="38" fill="{colour}">■ {label}</text>')
+    for at, row in enumerate(rows):
+        y = top + pitch * at
+        parts.append(f'<text x="{left - 8}" y="{y + 16}" text-anchor="end">{row.label}</text>')
+        for ratio, colour, y_bar in zip(row.ratios, colours, [y, y + 12], strict=True):
+            size = f'width="{ratio * scale:.0f}" height="11"'
+            parts.append(f'<rect x="{left}" y="{y_bar}" {size} fill="{colour}"/>')
+            end = left + max(ratio, 1) * scale + 4
+            parts.append(f'<text x="{end:.0f}" y="{y_bar + 10}">{ratio:.2f}</text>')
+    parts.append(f'<path d="M{left + scale:.0f} {top - 4}V{height - 8}" stroke="black"/></svg>')
+    (DOCS / f"{name}.svg").write_text("\n".join(parts) + "\n", encoding="utf-8")
+    return f"![{title}]({name}.svg)\n"
+
+
+def publish(section: str, text: str) -> None:
+    page = DOCS / "performance.md"
+    marked = re.compile(f"(?<=<!-- {section} -->\n).*(?=<!-- /{section} -->)", re.DOTALL)
+    page.write_text(marked.sub(lambda _: text, page.read_text(encoding="utf-8")), encoding="utf-8")
+    print(text)
+
+
+def cpu() -> None:
+    manifest = ROOT / "bench" / "Cargo.toml"
+    output = run("cargo", "run", "--release", "--manifest-path", manifest, "--", peers_python())
+    races: dict[str, list[dict[str, float]]] = {}
+    for line in output.splitlines():
+        race = json.loads(line)
+        races.setdefault(race["work"], []).append(race["seconds"])
+    launch = races.pop("launch")[0]["tile"]
+    rows, bars = [], []
+    for work, by_threads in races.items():
+        kind, _, size = work.partition(" ")
+        row, ratios = [f"{TITLES.get(kind, kind)} {size}".strip()], []
+        for seconds in by_threads:
+            ours = seconds.pop("tile")
+            peer = "OpenBLAS" if kind == "quickstart" else min(seconds, key=seconds.__getitem__)
+            ratios.append(seconds[peer] / ours * (SAXPY_BYTES_PER_COPY_BYTE if kind == "saxpy" else 1))
+            row += [f"{ours * 1e3:.3g}", f"{ratios[-1]:.2f}× {peer}"]
+        rows.append(row)
+        bars.append(Bars(row[0], ratios))
+    products = [row.ratios for row in bars if row.label.startswith(TITLES["gemm"])]
+    one, two = (statistics.geometric_mean(ratios) for ratios in zip(*products, strict=True))
+    rows.append(["f32 GEMM, geometric mean", "", f"{one:.2f}×", "", f"{two:.2f}×"])
+    header = ["work", "1 thread, ms", "speed", "2 threads, ms", "speed"]
+    picture = chart("cpu-speed", "Speed, as a multiple of the peer's", ["1 thread", "2 threads"], bars)
+    publish("cpu", f"{table(header, rows)}\nLaunching one small block takes {launch * 1e9:.0f} ns.\n\n{picture}")
+
+
+def main_loop(binary: Path) -> tuple[int, str]:
+    """The instructions besides matrix instructions, and those with the barriers as text."""
+    loop: dict[str, Any] = json.loads(run(sys.executable, SCRIPTS / "loopstats.py", binary))["loop"]
+    count = loop["instructions"] - loop["matrix"]
+    return count, f"{count} ({loop['barrier']})"
+
+
+def gpu() -> None:
+    python = peers_python()
+    rows, bars = [], []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        run("cargo", "run", "-p", "gpu-tests", "--example", "images", "--", folder)
+        for kernel in ["gemm", "attention"]:
+            for arch in ARCHITECTURES:
+                peers = []
+                for peer in ["triton", "tilelang"] if arch.startswith("sm_") else ["triton"]:
+                    built = run(python, SCRIPTS / "peers.py", peer, kernel, arch, "--out", folder)
+                    peers.append(main_loop(folder / json.loads(built.splitlines()[-1])["binary"]))
+                ours = [main_loop(folder / f"{kernel}-{shapes}-{arch}.bin") for shapes in ["constant", "dynamic"]]
+                rows.append([kernel, arch, *(text for _, text in ours + peers), *[""] * (2 - len(peers))])
+                bars.append(Bars(f"{kernel}, {arch}", [count / min(peers)[0] for count, _ in ours]))
+    header = ["kernel", "architecture", "tile", "tile, run-time shapes", "Triton", "TileLang"]
+    title = "Instructions, as a multiple of the better peer's (fewer is better)"
+    publish("gpu", f"{table(header, rows)}\n{chart('gpu-counts', title, ['constant shapes', 'run-time shapes'], bars)}")
+
+
+def build() -> None:
+    print(run(peers_python(), SCRIPTS / "bench_build.py"))
+
+
+def main() -> None:
+    sections = {"cpu": cpu, "gpu": gpu, "build": build}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    chosen = parser.parse_args().sections or list(sections)
+    if unknown := [name for name in chosen if name not in sections]:
+        parser.error(f"there is no section {unknown[0]!r}")
+    for name in chosen:
+        sections[name]()
+
+
+if __name__ == "__main__":
+    main()
