@@ -99,28 +99,40 @@ def publish(section: str, text: str) -> None:
 def cpu() -> None:
     manifest = ROOT / "bench" / "Cargo.toml"
     output = run("cargo", "run", "--release", "--manifest-path", manifest, "--", peers_python())
-    races: dict[str, list[dict[str, float]]] = {}
+    races: dict[str, list[dict[str, list[float]]]] = {}
     for line in output.splitlines():
         race = json.loads(line)
         races.setdefault(race["work"], []).append(race["seconds"])
-    launch = races.pop("launch")[0]["tile"]
+    launch = statistics.median(races.pop("launch")[0]["tile"])
     rows, bars = [], []
     for work, by_threads in races.items():
         kind, _, size = work.partition(" ")
         row, ratios = [f"{TITLES.get(kind, kind)} {size}".strip()], []
         for seconds in by_threads:
             ours = seconds.pop("tile")
-            peer = "OpenBLAS" if kind == "quickstart" else min(seconds, key=seconds.__getitem__)
-            ratios.append(seconds[peer] / ours * (SAXPY_BYTES_PER_COPY_BYTE if kind == "saxpy" else 1))
-            row += [f"{ours * 1e3:.3g}", f"{ratios[-1]:.2f}× {peer}"]
+            # Comparing within a turn cancels changes in the machine's own speed.
+            speeds = {
+                peer: statistics.median(
+                    theirs / mine for theirs, mine in zip(turns, ours, strict=True)
+                )
+                for peer, turns in seconds.items()
+            }
+            peer = "OpenBLAS" if kind == "quickstart" else min(speeds, key=speeds.__getitem__)
+            ratios.append(speeds[peer] * (SAXPY_BYTES_PER_COPY_BYTE if kind == "saxpy" else 1))
+            row += [f"{min(ours) * 1e3:.3g}", f"{ratios[-1]:.2f}× {peer}"]
         rows.append(row)
         bars.append(Bars(row[0], ratios))
     products = [row.ratios for row in bars if row.label.startswith(TITLES["gemm"])]
     one, two = (statistics.geometric_mean(ratios) for ratios in zip(*products, strict=True))
     rows.append(["f32 GEMM, geometric mean", "", f"{one:.2f}×", "", f"{two:.2f}×"])
     header = ["work", "1 thread, ms", "speed", "2 threads, ms", "speed"]
-    picture = chart("cpu-speed", "Speed, as a multiple of the peer's", ["1 thread", "2 threads"], bars)
-    publish("cpu", f"{table(header, rows)}\nLaunching one small block takes {launch * 1e9:.0f} ns.\n\n{picture}")
+    picture = chart(
+        "cpu-speed", "Speed, as a multiple of the peer's", ["1 thread", "2 threads"], bars
+    )
+    publish(
+        "cpu",
+        f"{table(header, rows)}\nLaunching one small block takes {launch * 1e9:.0f} ns.\n\n{picture}",
+    )
 
 
 def main_loop(binary: Path) -> tuple[int, str]:
@@ -142,12 +154,20 @@ def gpu() -> None:
                 for peer in ["triton", "tilelang"] if arch.startswith("sm_") else ["triton"]:
                     built = run(python, SCRIPTS / "peers.py", peer, kernel, arch, "--out", folder)
                     peers.append(main_loop(folder / json.loads(built.splitlines()[-1])["binary"]))
-                ours = [main_loop(folder / f"{kernel}-{shapes}-{arch}.bin") for shapes in ["constant", "dynamic"]]
-                rows.append([kernel, arch, *(text for _, text in ours + peers), *[""] * (2 - len(peers))])
+                ours = [
+                    main_loop(folder / f"{kernel}-{shapes}-{arch}.bin")
+                    for shapes in ["constant", "dynamic"]
+                ]
+                rows.append(
+                    [kernel, arch, *(text for _, text in ours + peers), *[""] * (2 - len(peers))]
+                )
                 bars.append(Bars(f"{kernel}, {arch}", [count / min(peers)[0] for count, _ in ours]))
     header = ["kernel", "architecture", "tile", "tile, run-time shapes", "Triton", "TileLang"]
     title = "Instructions, as a multiple of the better peer's (fewer is better)"
-    publish("gpu", f"{table(header, rows)}\n{chart('gpu-counts', title, ['constant shapes', 'run-time shapes'], bars)}")
+    publish(
+        "gpu",
+        f"{table(header, rows)}\n{chart('gpu-counts', title, ['constant shapes', 'run-time shapes'], bars)}",
+    )
 
 
 def build() -> None:
@@ -156,7 +176,9 @@ def build() -> None:
 
 def main() -> None:
     sections = {"cpu": cpu, "gpu": gpu, "build": build}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     chosen = parser.parse_args().sections or list(sections)
     if unknown := [name for name in chosen if name not in sections]:

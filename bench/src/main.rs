@@ -19,8 +19,8 @@ type Outcome = Result<(), Box<dyn std::error::Error>>;
 /// A name, and what runs once and gives the seconds that it took.
 type Contender<'a> = (&'a str, &'a mut dyn FnMut() -> f64);
 
-const TURNS: usize = 4;
-const TURN_SECONDS: f64 = 0.2;
+const TURNS: usize = 7;
+const TURN_SECONDS: f64 = 0.1;
 /// Long enough for the last contender's threads to stop polling for work.
 const PAUSE: Duration = Duration::from_millis(150);
 
@@ -30,22 +30,22 @@ fn timed(work: impl FnOnce()) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
-/// Lets the contenders take turns, and prints the best time of each.
+/// Lets the contenders take turns, and prints the best time of each in each turn.
 fn race(work: &str, threads: usize, contenders: &mut [Contender]) {
-    let mut best = vec![f64::INFINITY; contenders.len()];
-    for _ in 0..TURNS {
+    let mut best = vec![[f64::INFINITY; TURNS]; contenders.len()];
+    for turn in 0..TURNS {
         for ((_, run), best) in contenders.iter_mut().zip(&mut best) {
             std::thread::sleep(PAUSE);
             let start = Instant::now();
             while start.elapsed().as_secs_f64() < TURN_SECONDS {
-                *best = best.min(run());
+                best[turn] = best[turn].min(run());
             }
         }
     }
     let times: Vec<String> = contenders
         .iter()
         .zip(best)
-        .map(|((name, _), best)| format!("{name:?}: {best}"))
+        .map(|((name, _), best)| format!("{name:?}: {best:?}"))
         .collect();
     println!(
         r#"{{"work": {work:?}, "threads": {threads}, "seconds": {{{}}}}}"#,

@@ -19,8 +19,13 @@ pub struct MachineCode {
 impl Kernel {
     /// The best variant as a cubin or an hsaco, and the bytes that it spills to memory.
     pub fn assemble(&self) -> (Vec<u8>, u32) {
-        let compiled = TOOLS.compile(&self.variants[0].llvm, &self.target, &self.ir.name).expect("it assembles");
-        let (binary, usage) = compiled.binary.zip(compiled.usage).expect("`ptxas` is installed");
+        let compiled = TOOLS
+            .compile(&self.variants[0].llvm, &self.target, &self.ir.name)
+            .expect("it assembles");
+        let (binary, usage) = compiled
+            .binary
+            .zip(compiled.usage)
+            .expect("`ptxas` is installed");
         (binary, usage.spill_bytes)
     }
 

@@ -1,6 +1,7 @@
 //! The evaluator, the verifier, and the passes that every back end shares.
 
 mod check;
+mod cpu;
 mod eval;
 mod front;
 mod gpu;

@@ -1,15 +1,14 @@
 //! Loads and stores.
 //!
-//! Lanes that touch neighbours take one vector access, after one test that all are in bounds and
-//! that the stride is 1. Whatever else happens goes through a short loop over the lanes.
+//! Lanes that touch neighbours take one vector access, if all are in bounds and the stride is 1. That
+//! is tested once for a whole row, and only where that fails for each vector.
+//! Whatever else happens goes through a short loop over the lanes.
+
+use std::collections::BTreeSet;
 
 use super::{Emitter, Lanes};
-use crate::ir::{Access, Memory, TensorId, TileId, Value};
+use crate::ir::{Access, Block, Memory, TensorId, TileId, Value};
 use crate::llvm::{Function, Ty, Val};
-
-/// How many rows ahead a loop over a tensor's rows asks for its data. Rows are too short, and too
-/// far apart, for the processor to find the pattern in time.
-const PREFETCH_ROWS: i64 = 8;
 
 /// The neighbours that the lanes touch, if all goes well.
 struct Run {
@@ -21,7 +20,7 @@ struct Run {
 }
 
 impl Emitter<'_> {
-    fn stride(&mut self, tensor: TensorId, axis: usize) -> Val {
+    pub(super) fn stride(&mut self, tensor: TensorId, axis: usize) -> Val {
         self.f.binary_const(
             "mul",
             self.arguments[self.slots.stride(tensor, axis)],
@@ -52,7 +51,7 @@ impl Emitter<'_> {
     }
 
     /// The address of an element. With `dense`, a tensor's last stride is taken to be 1.
-    fn address(&mut self, memory: Memory, index: &[Val], dense: bool) -> Val {
+    pub(super) fn address(&mut self, memory: Memory, index: &[Val], dense: bool) -> Val {
         let tensor = match memory {
             Memory::Tile(tile) => return self.in_tile(tile, index),
             Memory::Tensor(tensor) => tensor,
@@ -100,8 +99,83 @@ impl Emitter<'_> {
             .collect()
     }
 
+    /// The accesses to tensors that run along the row of a loop whose `index` takes `count` values
+    /// from `start`, and whether all are whole runs.
+    pub(super) fn test_row(
+        &mut self,
+        body: &Block,
+        index: Value,
+        start: Val,
+        count: u32,
+    ) -> (Vec<Access>, Val) {
+        let (mut defined, mut accesses) = (BTreeSet::<Value>::new(), Vec::new());
+        body.walk(&mut |stmt| {
+            defined.extend(stmt.op.results().into_iter().chain(stmt.op.arguments()));
+            accesses.extend(
+                stmt.op
+                    .accesses()
+                    .into_iter()
+                    .filter(|access| matches!(access.memory, Memory::Tensor(_)))
+                    .cloned(),
+            );
+        });
+        let mut all = Val::bool(true);
+        accesses.retain(|access| {
+            let forms: Vec<_> = access
+                .index
+                .iter()
+                .map(|&value| self.linear[value].clone())
+                .collect();
+            if count <= self.isa.lanes()
+                || forms
+                    .iter()
+                    .flat_map(|form| &form.terms)
+                    .any(|(atom, _)| defined.contains(atom))
+            {
+                return false;
+            }
+            let steps = forms
+                .iter()
+                .map(|form| {
+                    (
+                        self.evaluate(form, Some((index, start))),
+                        form.factor(index),
+                    )
+                })
+                .collect();
+            self.run_of(access, steps, count)
+                .map(|run| all = self.f.binary("and", all, run.whole))
+                .is_some()
+        });
+        (accesses, all)
+    }
+
     fn run(&mut self, access: &Access, lanes: Lanes) -> Option<Run> {
-        let (index, steps) = self.steps(access, lanes)?;
+        let steps = self.steps(access, lanes)?;
+        // A loop's own pieces start at multiples of their width, so they stay in one panel.
+        if let Memory::Tile(tile) = access.memory
+            && let Some((columns, _)) = self.scratch.tiles[&tile].panels
+            && (lanes.index?.0 != access.index[1] || !columns.is_multiple_of(self.isa.lanes()))
+        {
+            return None;
+        }
+        let run = self.run_of(access, steps, lanes.count)?;
+        Some(if self.whole.contains(access) {
+            Run {
+                whole: Val::bool(true),
+                ..run
+            }
+        } else {
+            run
+        })
+    }
+
+    fn run_of(
+        &mut self,
+        access: &Access,
+        (index, steps): (Vec<Val>, Vec<i64>),
+        count: u32,
+    ) -> Option<Run> {
         let last = index.len().checked_sub(1)?;
         if steps[last] != 1 || steps[..last].iter().any(|&step| step != 0) {
             return None;
@@ -112,7 +186,7 @@ impl Emitter<'_> {
             // A run that starts before zero, by wrapping, may still end inside.
             let (length, end) = (
                 self.length(access.memory, last),
-                self.f.binary_const("add", index[last], lanes.count - 1),
+                self.f.binary_const("add", index[last], count - 1),
             );
             let [first, last] =
                 [index[last], end].map(|column| self.f.compare("icmp ult", column, length));
@@ -132,16 +206,7 @@ impl Emitter<'_> {
                 self.arguments[self.slots.stride(tensor, last)],
                 Val::i64(1),
             ),
-            Memory::Tile(tile) => match self.scratch.tiles[&tile].panels {
-                // A loop's own pieces start at multiples of their width, so they stay in one panel.
-                Some((columns, _))
-                    if lanes.index.is_none_or(|(own, _)| own != access.index[last])
-                        || !columns.is_multiple_of(self.isa.lanes()) =>
-                {
-                    return None;
-                }
-                _ => Val::bool(true),
-            },
+            Memory::Tile(_) => Val::bool(true),
         };
         Some(Run {
             pointer: self.address(access.memory, &index, true),
@@ -286,7 +351,7 @@ impl Emitter<'_> {
         let vector = if count == 1 {
             by_lanes(self)
         } else if let Some(run) = self.run(from, lanes) {
-            self.prefetch(from, run.pointer, lanes);
+            self.prefetch_row(from, run.pointer, lanes);
             Function::choose(self, run.whole, |this, whole| match whole {
                 true => vec![this.f.load(pad.ty, run.pointer, align)],
                 false => Function::choose(this, run.partly, |this, partly| {
@@ -303,25 +368,6 @@ impl Emitter<'_> {
             by_lanes(self)
         };
         self.f.loaded(ty, vector)
-    }
-
-    fn prefetch(&mut self, access: &Access, pointer: Val, lanes: Lanes) {
-        let (Memory::Tensor(tensor), Some(row)) = (access.memory, lanes.row) else {
-            return;
-        };
-        if let Some(axis) = access
-            .index
-            .iter()
-            .position(|&index| self.linear[index].factor(row) == 1)
-        {
-            let stride = self.stride(tensor, axis);
-            let ahead = self.f.binary_const("mul", stride, PREFETCH_ROWS as u64);
-            let pointer = self.f.offset(pointer, ahead);
-            self.f.call_void(
-                "llvm.prefetch.p0",
-                &[pointer, Val::i32(0), Val::i32(2), Val::i32(1)],
-            );
-        }
     }
 
     pub(super) fn store(&mut self, to: &Access, value: Value, lanes: Lanes) {
@@ -361,7 +407,10 @@ impl Emitter<'_> {
                         vector
                     };
                     let new = this.f.select(lanes.mask, vector, old);
-                    this.f.store(new, run.pointer, align);
+                    match to.memory {
+                        Memory::Tensor(tensor) => this.store_run(tensor, new, run.pointer),
+                        Memory::Tile(_) => this.f.store(new, run.pointer, align),
+                    }
                 } else {
                     Function::when(this, run.partly, by_lanes);
                 }

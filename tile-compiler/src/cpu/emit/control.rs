@@ -2,7 +2,7 @@
 //! ways run under masks.
 
 use super::{Emitter, Lanes};
-use crate::ir::{Block, Carried, CompareOp, Op, Value};
+use crate::ir::{Block, Carried, CompareOp, Op, Schedule, Type, Value};
 use crate::llvm::{Function, Ty, Val};
 
 impl Emitter<'_> {
@@ -27,34 +27,36 @@ impl Emitter<'_> {
             &outer,
             if axis == 0 { Val::i64(0) } else { skipped },
             &mut |this| {
-                this.pieces(
-                    extents[axis],
-                    this.isa.lanes(),
-                    &mut |this, first, count| {
-                        let first = if axis == 0 {
-                            this.f.binary("add", first, skipped)
-                        } else {
-                            first
-                        };
-                        let (start, ramp) =
-                            (this.f.splat(first, count), this.ramp(Ty::I64, count, 1));
-                        this.values[indices[axis]] = this.f.binary("add", start, ramp);
-                        let (index, mask) = (
-                            Some((indices[axis], first)),
-                            Val::constant(Ty::I1.times(count), 1),
-                        );
-                        this.block(
-                            body,
-                            Lanes {
-                                count,
-                                axis: 1 << axis,
-                                index,
-                                row,
-                                mask,
-                            },
-                        );
-                    },
-                );
+                let start = if axis == 0 { skipped } else { Val::i64(0) };
+                let (accesses, inside) = this.test_row(body, indices[axis], start, extents[axis]);
+                Function::choose(this, inside, |this, inside| {
+                    this.whole = if inside { accesses.clone() } else { Vec::new() };
+                    this.pieces(
+                        extents[axis],
+                        this.isa.lanes(),
+                        &mut |this, first, count| {
+                            let first = this.f.binary("add", first, start);
+                            let (firsts, ramp) =
+                                (this.f.splat(first, count), this.ramp(Ty::I64, count, 1));
+                            this.values[indices[axis]] = this.f.binary("add", firsts, ramp);
+                            let (index, mask) = (
+                                Some((indices[axis], first)),
+                                Val::constant(Ty::I1.times(count), 1),
+                            );
+                            this.block(
+                                body,
+                                Lanes {
+                                    count,
+                                    axis: 1 << axis,
+                                    index,
+                                    row,
+                                    mask,
+                                },
+                            );
+                        },
+                    );
+                    Vec::new()
+                });
             },
         );
     }
@@ -79,7 +81,18 @@ impl Emitter<'_> {
                 ..
             } => self.choice(self.values[*condition], [then, otherwise], &results, lanes),
             Op::For { carried, body, .. } | Op::While { carried, body } => {
-                self.repeat(op, carried, body, lanes)
+                let step = match *op {
+                    Op::For {
+                        index,
+                        schedule: Schedule::Pipelined(_),
+                        ..
+                    } if self.kernel.values[index] == Type::U64 => Some(index),
+                    _ => None,
+                };
+                let outer = std::mem::replace(&mut self.step, step);
+                let values = self.repeat(op, carried, body, lanes);
+                self.step = outer;
+                values
             }
             _ => Vec::new(),
         };

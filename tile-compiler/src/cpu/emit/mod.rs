@@ -8,6 +8,7 @@ mod atomics;
 mod control;
 mod product;
 mod reduce;
+mod streams;
 mod values;
 
 use std::collections::BTreeMap;
@@ -19,10 +20,11 @@ use super::feed::Feeds;
 use super::storage::Scratch;
 use crate::Variant;
 use crate::abi::{Condition, Slots};
+use crate::analyses::effects::Effects;
 use crate::analyses::linear::{self, Linear};
 use crate::analyses::ranges::{self, Range};
 use crate::analyses::varying;
-use crate::ir::{Arena, Block, Kernel, Op, TileId, Value};
+use crate::ir::{Access, Arena, Block, Kernel, Op, TileId, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::passes::Native;
 use crate::target::Isa;
@@ -30,7 +32,7 @@ use crate::target::Isa;
 const POINTER: Ty = Ty::ptr(0);
 /// Loops here are already as wide and as unrolled as they should be.
 const AS_WRITTEN: &str = ", !llvm.loop !0";
-const METADATA: &str = "!0 = distinct !{!0, !1, !2}\n!1 = !{!\"llvm.loop.unroll.disable\"}\n!2 = !{!\"llvm.loop.vectorize.width\", i32 1}\n";
+const METADATA: &str = "!0 = distinct !{!0, !1, !2}\n!1 = !{!\"llvm.loop.unroll.disable\"}\n!2 = !{!\"llvm.loop.vectorize.width\", i32 1}\n!3 = !{i32 1}\n";
 
 /// The iterations that run at once.
 #[derive(Clone, Copy)]
@@ -57,6 +59,13 @@ struct Emitter<'a> {
     varying: Arena<Value, u32>,
     edges: BTreeMap<TileId, [Option<Edge>; 2]>,
     feeds: Feeds,
+    /// The accesses that the row being written has tested for already.
+    whole: Vec<Access>,
+    effects: Effects,
+    /// The index of the innermost loop around the statement being written, if it is pipelined.
+    step: Option<Value>,
+    /// Whether any store goes around the caches.
+    streams: bool,
     /// A tile that holds only some rows at a time, and the first of them.
     window: Option<(TileId, Val)>,
     slots: Slots,
@@ -118,6 +127,10 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         native,
         scratch,
         feeds: Feeds::of(kernel),
+        effects: Effects::of_all(&kernel.body.stmts),
+        step: None,
+        whole: Vec::new(),
+        streams: false,
         window: None,
         edges: demand::edges(kernel, &linear, &ranges),
         linear,
@@ -148,6 +161,9 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         this.block(&kernel.body, once);
         Vec::new()
     });
+    if emitter.streams {
+        emitter.f.call_void("llvm.x86.sse.sfence", &[]);
+    }
     emitter.f.effect(format_args!("ret void"));
     let bits = 8 * isa.vector_bytes();
     variant.llvm = format!(
@@ -161,6 +177,7 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
 
 impl Emitter<'_> {
     fn block(&mut self, block: &Block, lanes: Lanes) {
+        let mut upcoming = Vec::new();
         let feeds = self.feeds.within(self.kernel, block);
         let absorbed: Vec<usize> = feeds
             .values()
@@ -190,7 +207,14 @@ impl Emitter<'_> {
                     indices,
                     extents,
                     body,
-                } => self.parallel(indices, extents, body, Val::i64(0)),
+                } => {
+                    self.parallel(indices, extents, body, Val::i64(0));
+                    upcoming.extend(
+                        self.step
+                            .map(|step| self.next_windows(stmt, step))
+                            .unwrap_or_default(),
+                    );
+                }
                 &Op::Gemm { a, b, acc, .. } => {
                     let (maker, from_zero) = (
                         feeds[&at].rows.map(|made| &block.stmts[made].op),
@@ -204,6 +228,7 @@ impl Emitter<'_> {
                             from_zero,
                         },
                         maker,
+                        &std::mem::take(&mut upcoming),
                     );
                 }
                 &Op::Reduce {

@@ -4,6 +4,7 @@
 //! block of the result stays in registers through the whole of `k`.
 
 use super::Emitter;
+use super::streams::Window;
 use crate::ir::{Combine, Op, Operand, TileId};
 use crate::llvm::{Function, Val};
 
@@ -29,8 +30,8 @@ pub struct Product {
 }
 
 impl Emitter<'_> {
-    /// Runs `maker`, the loop that fills `a`, for each few rows as they come.
-    pub(super) fn product(&mut self, product: Product, maker: Option<&Op>) {
+    /// Runs `maker`, the loop that fills `a`, for each few rows as they come, and prefetches `upcoming`.
+    pub(super) fn product(&mut self, product: Product, maker: Option<&Op>, upcoming: &[Window]) {
         let result = &self.kernel.tiles[product.acc];
         let (most_rows, most_columns) =
             (self.isa.product_rows(), self.isa.product_columns(result.ty));
@@ -51,6 +52,17 @@ impl Emitter<'_> {
                     result.shape[1],
                     most_columns,
                     &mut |this, column, columns| {
+                        let across = result.shape[1].div_ceil(most_columns);
+                        let [down, along] = [(row, step), (column, most_columns)]
+                            .map(|(start, each)| this.f.binary_const("udiv", start, each));
+                        let before = this.f.binary_const("mul", down, across);
+                        let (piece, pieces) = (
+                            this.f.binary("add", before, along),
+                            across * result.shape[0].div_ceil(step),
+                        );
+                        upcoming
+                            .iter()
+                            .for_each(|&window| this.prefetch_share(window, piece, pieces));
                         let seen = this.is_seen(product.acc, 1, column);
                         Function::when(this, seen, |this| {
                             this.register_kernel(
@@ -122,10 +134,7 @@ impl Emitter<'_> {
                 .f
                 .offset(corner, Val::i64(row * acc_row + u64::from(first * align)));
             if (first * align).is_multiple_of(64) {
-                self.f.call_void(
-                    "llvm.prefetch.p0",
-                    &[place, Val::i32(0), Val::i32(3), Val::i32(1)],
-                );
+                self.prefetch(place, true);
             }
             places.push(place);
             sums.push(Val::constant(element.times(count), 0));
