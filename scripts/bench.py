@@ -135,11 +135,19 @@ def cpu() -> None:
     )
 
 
-def main_loop(binary: Path) -> tuple[int, str]:
-    """The instructions besides matrix instructions, and those with the barriers as text."""
+def main_loop(binary: Path) -> dict[str, Any]:
     loop: dict[str, Any] = json.loads(run(sys.executable, SCRIPTS / "loopstats.py", binary))["loop"]
-    count = loop["instructions"] - loop["matrix"]
-    return count, f"{count} ({loop['barrier']})"
+    return loop
+
+
+def one_step(loop: dict[str, Any], matrix: int) -> tuple[int, str]:
+    """Count the other instructions in a step that has `matrix` matrix instructions.
+
+    A peer may have unrolled several steps. The text adds the barriers.
+    """
+    steps = loop["matrix"] // matrix
+    count = (loop["instructions"] - loop["matrix"]) // steps
+    return count, f"{count} ({loop['barrier'] // steps})"
 
 
 def gpu() -> None:
@@ -150,14 +158,13 @@ def gpu() -> None:
         run("cargo", "run", "-p", "gpu-tests", "--example", "images", "--", folder)
         for kernel in ["gemm", "attention"]:
             for arch in ARCHITECTURES:
-                peers = []
+                binaries = [f"{kernel}-{shapes}-{arch}.bin" for shapes in ["constant", "dynamic"]]
                 for peer in ["triton", "tilelang"] if arch.startswith("sm_") else ["triton"]:
                     built = run(python, SCRIPTS / "peers.py", peer, kernel, arch, "--out", folder)
-                    peers.append(main_loop(folder / json.loads(built.splitlines()[-1])["binary"]))
-                ours = [
-                    main_loop(folder / f"{kernel}-{shapes}-{arch}.bin")
-                    for shapes in ["constant", "dynamic"]
-                ]
+                    binaries.append(json.loads(built.splitlines()[-1])["binary"])
+                loops = [main_loop(folder / binary) for binary in binaries]
+                counts = [one_step(loop, loops[0]["matrix"]) for loop in loops]
+                ours, peers = counts[:2], counts[2:]
                 rows.append(
                     [kernel, arch, *(text for _, text in ours + peers), *[""] * (2 - len(peers))]
                 )
