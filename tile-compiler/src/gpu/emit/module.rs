@@ -73,8 +73,9 @@ impl Emitter<'_> {
                 attributes,
             )
         };
+        // `sanitize_thread` adds no code. It stops LLVM from hoisting a load out of its guard, into a race.
         let mut text = format!(
-            "@smem = {memory}, align 1024\n\ndefine {convention} void @{symbol}({}) convergent nounwind {attributes} !dbg !3 {{\n{}}}\n\n{}\n{METADATA}",
+            "@smem = {memory}, align 1024\n\ndefine {convention} void @{symbol}({}) convergent nounwind sanitize_thread {attributes} !dbg !3 {{\n{}}}\n\n{}\n{METADATA}",
             parameters.join(", "),
             self.f.body(),
             self.f.declarations(),
