@@ -116,7 +116,7 @@ pub fn attention<T: Float, const BM: usize, const BN: usize>(
     }
 }
 
-/// The longest row that the kernels below take.
+/// The longest row that `softmax` takes.
 const ROW: usize = 4096;
 
 /// Softmax over rows that fit one tile.
@@ -139,30 +139,37 @@ pub fn softmax(#[shape(rows, cols)] x: &Tensor<f32>, #[shape(rows, cols)] y: &mu
     }
 }
 
-/// Layer norm over rows that fit one tile, with the variance taken about the mean.
-#[kernel]
-pub fn layer_norm(
+/// Layer norm with both moments from one pass. They are taken about the first element, so a large
+/// mean costs no accuracy.
+#[kernel(config(BN = 256))]
+pub fn layer_norm<const BN: usize>(
     #[shape(rows, cols)] x: &Tensor<f32>,
     #[shape(cols)] weight: &Tensor<f32>,
     #[shape(cols)] bias: &Tensor<f32>,
     #[shape(rows, cols)] y: &mut Tensor<f32>,
 ) {
-    assert!(cols <= ROW);
     for [row] in grid([rows]) {
-        let (mut tile, mut sum) = (fragment::<f32>([ROW]), fragment::<f32>([1]));
-        copy(x.at([row, 0]), &mut tile);
-        reduce_sum(&tile, &mut sum, 0);
-        let mean = sum[[0]] / cols as f32;
-        for [j] in parallel([ROW]) {
-            tile[[j]] = if j < cols {
-                (tile[[j]] - mean).powi(2)
-            } else {
-                0.0
-            };
+        let (mut sums, mut squares, mut total) = (
+            fragment::<f32>([BN]),
+            fragment::<f32>([BN]),
+            fragment::<f32>([1]),
+        );
+        let shift = x[[row, 0]];
+        for step in 0..cols.div_ceil(BN) {
+            for [j] in parallel([BN]) {
+                if step * BN + j < cols {
+                    let d = x[[row, step * BN + j]] - shift;
+                    sums[[j]] += d;
+                    squares[[j]] += d * d;
+                }
+            }
         }
-        reduce_sum(&tile, &mut sum, 0);
-        let scale = (sum[[0]] / cols as f32 + 1e-5).rsqrt();
-        for [j] in parallel([ROW]) {
+        reduce_sum(&sums, &mut total, 0);
+        let offset = total[[0]] / cols as f32;
+        reduce_sum(&squares, &mut total, 0);
+        let scale = (total[[0]] / cols as f32 - offset * offset + 1e-5).rsqrt();
+        let mean = shift + offset;
+        for [j] in parallel([cols]) {
             y[[row, j]] = (x[[row, j]] - mean) * scale * weight[[j]] + bias[[j]];
         }
     }

@@ -1,5 +1,6 @@
 //! The GPU back end, from the machine code it emits to the numbers that code gives.
 
+mod atomics;
 mod layouts;
 mod machine_code;
 mod pipelines;
