@@ -4,7 +4,7 @@ use super::instruction::Instruction;
 use super::syntax::Type;
 use crate::float::{Format, Rounding};
 use crate::lexer::Parsed;
-use crate::program::{Builder, Clamp, IntOp, Mode, RealOp, Reg};
+use crate::program::{Builder, Clamp, Conversion, IntOp, Mode, RealOp, Reg};
 
 pub fn lower(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     let ty = it.ty()?;
@@ -62,7 +62,10 @@ pub fn lower(it: &mut Instruction<'_, '_>) -> Parsed<()> {
         _ => return it.unknown(),
     };
     let relu = op == RealOp::Fma && it.flag("relu");
-    let sources = it.sources(arity, ty)?;
+    let sources = match it.take(Type::named) {
+        Some(narrow) => mixed_sources(it, arity, narrow, mode)?,
+        None => it.sources(arity, ty)?,
+    };
     let value = it.elementwise(ty, &sources, |out, sources| {
         let value = out.real(op, mode, sources);
         match sources {
@@ -72,6 +75,39 @@ pub fn lower(it: &mut Instruction<'_, '_>) -> Parsed<()> {
         }
     });
     it.result(ty, value)
+}
+
+/// The operands of `add.f32.f16` and its kin, in `f32`. All but the last are given as `narrow`.
+fn mixed_sources(
+    it: &mut Instruction<'_, '_>,
+    arity: usize,
+    narrow: Type,
+    mode: Mode,
+) -> Parsed<Vec<Reg>> {
+    it.require(100)?;
+    let mixes =
+        matches!(it.name, "add" | "sub" | "fma") && mode.format == Format::F32 && !narrow.paired;
+    let Some(format @ (Format::F16 | Format::Bf16)) = narrow.format.filter(|_| mixes) else {
+        return it.unknown();
+    };
+    let widen = Conversion::Real {
+        from: Mode::ieee(format),
+        to: Mode::ieee(Format::F32),
+    };
+    let mut sources: Vec<Reg> = it
+        .sources(arity - 1, narrow)?
+        .into_iter()
+        .map(|source| it.out.convert(widen, source))
+        .collect();
+    let last = it.operand(arity)?;
+    sources.push(it.read(
+        last,
+        Type {
+            format: Some(Format::F32),
+            ..Type::WORD
+        },
+    )?);
+    Ok(sources)
 }
 
 /// `.relu`: a negative result becomes zero, and NaN stays.
