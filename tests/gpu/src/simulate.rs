@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use tile_build::toolchain::Toolchain;
 use tile_compiler::abi::Condition;
 use tile_compiler::ir::{Constant, Type};
-use tile_sim::{Events, Launch, Module, Region, TensorMap};
+use tile_sim::{Events, Fault, Launch, Module, Region, TensorMap};
 
 use crate::Kernel;
 
@@ -72,6 +72,17 @@ pub struct Run {
 impl Kernel {
     /// Launches a kernel whose parameters are all tensors.
     pub fn run(&self, grid: [usize; 2], tensors: &[&Array]) -> Run {
+        self.run_edited(grid, tensors, str::to_owned)
+            .unwrap_or_else(|fault| panic!("{}: {fault}", self.target.name()))
+    }
+
+    /// As [`Kernel::run`], on what `edit` makes of the PTX or LLVM IR.
+    pub fn run_edited(
+        &self,
+        grid: [usize; 2],
+        tensors: &[&Array],
+        edit: impl FnOnce(&str) -> String,
+    ) -> Result<Run, Fault> {
         let types: Vec<Type> = self
             .ir
             .tensors
@@ -147,7 +158,7 @@ impl Kernel {
         let compiled = PTX_ONLY
             .compile(&variant.llvm, &self.target, &self.ir.name)
             .unwrap_or_else(|error| panic!("{error}"));
-        let module = Module::parse(&compiled.simulated.expect("a GPU has text"), arch)
+        let module = Module::parse(&edit(&compiled.simulated.expect("a GPU has text")), arch)
             .unwrap_or_else(|error| panic!("{arch}: {error}"));
         let mut launch = Launch::new(
             [grid[0] as u32, grid[1] as u32, 1],
@@ -160,9 +171,7 @@ impl Kernel {
         } else {
             0
         };
-        let counts = module.entries()[0]
-            .launch(&launch)
-            .unwrap_or_else(|fault| panic!("{arch} {}: {fault}", variant.name));
+        let counts = module.entries()[0].launch(&launch)?;
 
         let (ty, bytes) = (types[types.len() - 1], &memory[memory.len() - 1]);
         let decode = |bytes: &[u8]| {
@@ -179,10 +188,10 @@ impl Kernel {
                 element.to_i128() as f64
             }
         };
-        Run {
+        Ok(Run {
             output: bytes.chunks(ty.bytes() as usize).map(decode).collect(),
             variant: variant.name,
             events: counts.total,
-        }
+        })
     }
 }

@@ -20,11 +20,11 @@ from pathlib import Path
 FORMAT_VERSION = 1
 FOLDER = Path(__file__).parent / "triton"
 
-# Architecture, types of a and b, and on CDNA the side of the MFMA to ask for.
+# Architecture, types of a and b, and the side of the product, which on CDNA picks the MFMA.
 DOTS = [
-    ("sm_75", "fp16", "fp16", 0),
     *[("sm_80", t, t, 0) for t in ("fp16", "bf16", "fp32", "fp64", "i8")],
     *[("sm_89", a, b, 0) for a in ("fp8e4nv", "fp8e5") for b in ("fp8e4nv", "fp8e5")],
+    *[("sm_90", t, t, 64) for t in ("bf16", "i8")],
     *[("gfx90a", t, t, side) for t in ("fp16", "bf16", "i8") for side in (16, 32)],
     *[("gfx942", t, t, side) for t in ("fp16", "bf16", "i8", "fp32") for side in (16, 32)],
     ("gfx90a", "fp64", "fp64", 16),
@@ -74,7 +74,8 @@ def jobs() -> Iterator[Job]:
         shape: dict[str, int | float | str] = {"M": edge, "N": edge, "K": depth}
         name = f"dot-{arch}-{a}-{b}-{edge}"
         shape["PRECISION"] = precision
-        yield Job(name, "dot", arch, [a, b, c], shape, warp_size(arch), mfma_side=side)
+        threads = 128 if arch == "sm_90" else warp_size(arch)
+        yield Job(name, "dot", arch, [a, b, c], shape, threads, mfma_side=side)
 
 
 def compile_job(job: Job) -> tuple[str, int]:

@@ -1,10 +1,12 @@
 //! The GPU back end, from the machine code it emits to the numbers that code gives.
 
 mod atomics;
+mod coverage;
 mod layouts;
 mod machine_code;
 mod pipelines;
 mod products;
+mod sabotage;
 mod traffic;
 
 use gpu_tests::Array;
