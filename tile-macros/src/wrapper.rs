@@ -172,6 +172,7 @@ fn reference(kernel: &Kernel, mut bindings: Vec<String>) -> TokenStream {
     quote! {
         // The standard library has an unstable `erf` that would shadow the language's.
         #[allow(dead_code, unstable_name_collisions, unused_braces)]
+        #[allow(clippy::too_many_arguments)]
         #signature #body
     }
 }

@@ -63,10 +63,8 @@ impl<const N: usize> Array<N> {
 
     /// The elements along the last axis, from `index` on.
     pub fn row(&self, index: [usize; N]) -> &[f64] {
-        let mut flat = 0;
-        for axis in 0..N {
-            flat = flat * self.shape[axis] + index[axis];
-        }
+        let digits = index.iter().zip(&self.shape);
+        let flat = digits.fold(0, |flat, (at, length)| flat * length + at);
         &self.data[flat..flat + self.shape[N - 1] - index[N - 1]]
     }
 

@@ -209,5 +209,5 @@ fn control(#[shape(n, 2)] x: &Tensor<i32>, #[shape(n, 9)] y: &mut Tensor<i64>) {
 #[test]
 fn control_flow_means_what_it_does_in_rust() {
     let inputs = pairs(&[-4, -1, 0, 1, 2, 5, 7, 9]).repeat(2);
-    assert_agrees(&inputs, cases, |x, y| control(x, y));
+    assert_agrees(&inputs, cases, control);
 }

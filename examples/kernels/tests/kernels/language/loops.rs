@@ -52,7 +52,7 @@ fn over_ranges(#[shape(n, 2)] x: &Tensor<i8>, #[shape(n, 6)] y: &mut Tensor<i64>
 #[test]
 fn ranges_give_rusts_items_in_rusts_order() {
     let inputs = pairs(&[-128, -15, -1, 0, 1, 14, 126, 127]);
-    assert_agrees(&inputs, ranges, |x, y| over_ranges(x, y));
+    assert_agrees(&inputs, ranges, over_ranges);
 }
 
 /// Counts the visits to each point of a box, which a swizzled grid and a `parallel` span together.

@@ -68,7 +68,7 @@ fn integer_methods() {
         0x0123_4567_89AB_CDEF,
         i64::MAX,
     ];
-    assert_agrees(&pairs(&values), integers, |x, y| on_integers(x, y));
+    assert_agrees(&pairs(&values), integers, on_integers);
 }
 
 /// The bits of `x`, with one code for every NaN.
