@@ -156,7 +156,7 @@ impl Bench {
         let mut rows = Vec::new();
         for station in &self.options.stations(&kernels)? {
             for subject in &self.options.subjects(&kernels, station)? {
-                let folder = measure::scratch(&kernels)?;
+                let folder = measure::Scratch::new(&kernels)?;
                 let compiler = Compiler {
                     toolchain: &toolchain,
                     subject,

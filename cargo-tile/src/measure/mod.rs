@@ -5,6 +5,7 @@
 
 pub mod candidate;
 mod compare;
+mod files;
 mod load;
 mod merge;
 pub mod oracle;
@@ -13,9 +14,6 @@ pub mod protocol;
 pub mod runner;
 pub mod worker;
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -27,6 +25,7 @@ use tile_compiler::target::Gpu;
 use tile_runtime::__private::suitability;
 use tile_runtime::Device;
 
+pub use self::files::{Scratch, folder, replace_file};
 use crate::cargo::{self, Cargo};
 use crate::kernels::Kernels;
 
@@ -216,26 +215,6 @@ impl Options {
     }
 }
 
-/// Replaces a file so that a reader, or a crash, finds all of the old one or all of the new.
-pub fn replace_file(path: &Path, text: &str) -> Result<()> {
-    let write = || {
-        // A link keeps leading to the file.
-        let path = &path.canonicalize().or_else(|_| std::path::absolute(path))?;
-        if fs::metadata(path).is_ok_and(|old| !old.is_file()) {
-            return fs::write(path, text);
-        }
-        let draft = |path: &Path| File::create_new(path);
-        let mut draft = tempfile::Builder::new().make_in(path.parent().unwrap_or(path), draft)?;
-        draft.write_all(text.as_bytes())?;
-        if let Ok(old) = fs::metadata(path) {
-            draft.as_file().set_permissions(old.permissions())?;
-        }
-        draft.as_file().sync_all()?;
-        draft.persist(path).map(drop).map_err(|failed| failed.error)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
-}
-
 /// A time such as `1.25 ms`.
 pub fn time(seconds: f64) -> String {
     let units = [(1.0, "s"), (1e-3, "ms"), (1e-6, "µs")];
@@ -256,16 +235,4 @@ pub fn significant(value: f64) -> String {
         2
     };
     format!("{value:.decimals$}")
-}
-
-/// Where measuring keeps its files.
-pub fn folder(kernels: &Kernels) -> Result<std::path::PathBuf> {
-    let folder = std::path::absolute(kernels.target_dir.join("tile-tune"))?;
-    fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
-    Ok(folder)
-}
-
-/// A new folder in there, removed when dropped.
-pub fn scratch(kernels: &Kernels) -> Result<tempfile::TempDir> {
-    Ok(tempfile::tempdir_in(folder(kernels)?)?)
 }

@@ -5,8 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::Scratch;
 use anyhow::{Context, Result, bail, ensure};
-use tempfile::TempDir;
 use tile_build::package::CargoTarget;
 
 use super::problem::{Problem, Subject};
@@ -73,9 +73,9 @@ impl<'a> Oracle<'a> {
     }
 
     /// A folder with each tensor's bytes before the launch, and each output's after it.
-    pub fn answer(&mut self, subject: &Subject, problem: &Problem) -> Result<TempDir> {
+    pub fn answer(&mut self, subject: &Subject, problem: &Problem) -> Result<Scratch> {
         let binary = self.binary(&subject.kernel.target)?;
-        let folder = super::scratch(self.kernels)?;
+        let folder = Scratch::new(self.kernels)?;
         let mut request = format!(
             "tile-oracle 1\ninstance {}\ncase {}\n",
             subject.instance, problem.declared

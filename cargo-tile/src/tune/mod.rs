@@ -23,12 +23,17 @@ use self::search::{Candidate, Search, lock};
 use crate::measure::candidate::Compiler;
 use crate::measure::oracle::Oracle;
 use crate::measure::problem::{Subject, located, settings, spelled};
+use crate::measure::protocol::Verdict;
 use crate::measure::runner::Turn;
 use crate::measure::{self, Options, Station, time};
 use crate::{cargo, terminal};
 
-/// The best few on each shape are measured again for longer, so that luck does not pick the winner.
+/// The best few on each shape, and the default, are measured again for longer, so that luck does
+/// not pick the winner.
 const FINALISTS: usize = 4;
+
+/// A winner whose times spread further than this may owe its place to other work on the machine.
+const NOISY: f64 = 0.25;
 
 /// Search each kernel's space of configs, and write the winners to tile-tuning.toml
 ///
@@ -179,7 +184,7 @@ impl Tune {
             Vec::new(),
         );
         for (done, task) in tasks.iter().enumerate() {
-            let files = measure::scratch(&kernels)?;
+            let files = measure::Scratch::new(&kernels)?;
             let (
                 Task {
                     subject, stations, ..
@@ -266,7 +271,12 @@ impl Tune {
         let best = Vec::from_iter(
             standings
                 .values()
-                .flat_map(|ranked| ranked.iter().take(FINALISTS))
+                .flat_map(|ranked| {
+                    let places = ranked.iter().enumerate();
+                    places
+                        .filter(|(place, it)| *place < FINALISTS || it.record.default)
+                        .map(|(_, it)| it)
+                })
                 .map(|it| it.record.config_label()),
         );
         let is_finalist =
@@ -410,6 +420,15 @@ fn summarise(records: &[Record]) -> bool {
         }
         for ranked in standings.values() {
             let (best, default) = (ranked[0], ranked.iter().find(|it| it.record.default));
+            if matches!(best.record.verdict, Verdict::Timed(timing) if timing.spread > NOISY) {
+                terminal::status(
+                    "Warning",
+                    format!(
+                        "the times of {subject} with {} vary widely; tune with --fresh on an idle machine",
+                        best.record.case
+                    ),
+                );
+            }
             rows.push(vec![
                 subject.clone(),
                 spelled(best.record.sizes.iter().cloned()),

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use indicatif::ProgressBar;
-use tempfile::TempDir;
+
 use tile_build::bundle::sha256;
 use tile_compiler::front::Config;
 
@@ -19,11 +19,11 @@ use crate::measure::candidate::{Compiled, Compiler, STACK_BYTES};
 use crate::measure::problem::{Problem, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::{Runner, Turn};
-use crate::measure::{Options, Station, time};
+use crate::measure::{Options, Scratch, Station, time};
 use crate::terminal;
 
 /// A config this many times slower than the best is not timed with care.
-const HOPELESS: f64 = 2.0;
+pub const HOPELESS: f64 = 2.0;
 
 /// A config, and the hash of the kernel under it.
 #[derive(Clone)]
@@ -50,7 +50,7 @@ pub struct Search<'a> {
 
 /// One pass over some candidates.
 struct Round<'a> {
-    data: &'a [TempDir],
+    data: &'a [Scratch],
     finalist: bool,
     /// Set when a thread has failed, so that the others stop.
     failed: AtomicBool,
@@ -111,7 +111,7 @@ impl Search<'_> {
     }
 
     /// Measures candidates until they or the time run out. `data` has each problem's answer.
-    pub fn run(&self, candidates: &[&Candidate], data: &[TempDir], finalist: bool) -> Result<()> {
+    pub fn run(&self, candidates: &[&Candidate], data: &[Scratch], finalist: bool) -> Result<()> {
         self.bar.inc_length(candidates.len() as u64);
         let round = &Round {
             data,

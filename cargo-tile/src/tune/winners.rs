@@ -9,6 +9,7 @@ use tile_build::package::Tuned;
 use tile_compiler::front::ConstValue;
 
 use super::journal::Record;
+use super::search::HOPELESS;
 use crate::measure::time;
 
 type Sizes = Vec<(String, u64)>;
@@ -30,7 +31,7 @@ pub fn by_subject(records: &[Record]) -> BTreeMap<String, Vec<&Record>> {
     subjects
 }
 
-/// For each shape, the configs from quickest to slowest, with the finalists before the rest. A config
+/// For each shape, the winner and then the other configs from quickest to slowest. A config
 /// that failed on any case, or has not been checked on all, is in none.
 pub fn standings<'a>(records: &[&'a Record]) -> BTreeMap<&'a Sizes, Vec<Standing<'a>>> {
     let cases = BTreeSet::from_iter(records.iter().map(|record| &record.case));
@@ -64,9 +65,12 @@ pub fn standings<'a>(records: &[&'a Record]) -> BTreeMap<&'a Sizes, Vec<Standing
         }
     }
     for ranked in standings.values_mut() {
-        ranked.sort_by(|a, b| {
-            (b.record.finalist.cmp(&a.record.finalist)).then(a.seconds.total_cmp(&b.seconds))
-        });
+        ranked.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+        // A second measurement is believed over a first, unless it is of another shape's finalist.
+        let is_close =
+            |it: &Standing| it.record.finalist && it.seconds <= HOPELESS * ranked[0].seconds;
+        let winner = ranked.iter().position(is_close).unwrap_or(0);
+        ranked[..=winner].rotate_right(1);
     }
     standings
 }
@@ -235,5 +239,10 @@ mod tests {
             [chosen(&records, small), chosen(&records, large)],
             [[4], [3]]
         );
+        records.push(Record {
+            finalist: true,
+            ..record(5, large, Some(30.0))
+        });
+        assert_eq!(chosen(&records, large), [3]);
     }
 }
