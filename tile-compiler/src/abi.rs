@@ -124,6 +124,17 @@ pub struct Variant {
     pub trace: Vec<(&'static str, String)>,
 }
 
+impl Variant {
+    /// Whether a launch with these slots meets its conditions.
+    pub fn allows(&self, slots: &[u64]) -> bool {
+        self.conditions.iter().all(|condition| match *condition {
+            Condition::MultipleOf { slot, factor } => slots[slot].is_multiple_of(factor),
+            Condition::AtMost { slot, limit } => slots[slot] <= limit,
+            Condition::Equals { slot, value } => slots[slot] == value,
+        })
+    }
+}
+
 /// One of the compiler's decisions, in the user's terms.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
