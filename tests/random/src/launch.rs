@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use tile_build::toolchain::Toolchain;
-use tile_compiler::abi::Condition;
+use tile_compiler::abi::{Condition, TensorMap};
 use tile_compiler::ir::{Constant, Expr, Kernel, Op, Type, eval};
 use tile_compiler::{Target, Variant};
 use tile_runtime::__private::{self as tile, Arg};
@@ -78,12 +78,10 @@ pub fn slots(arguments: &mut [Argument], grid: [u64; 3]) -> Vec<u64> {
     slots.into_iter().chain(grid).chain([0; 3]).collect()
 }
 
+/// Whether the runtime would run `variant`. No tensor map describes an empty tensor.
 pub fn allows(variant: &Variant, slots: &[u64]) -> bool {
-    variant.conditions.iter().all(|condition| match *condition {
-        Condition::MultipleOf { slot, factor } => slots[slot].is_multiple_of(factor),
-        Condition::AtMost { slot, limit } => slots[slot] <= limit,
-        Condition::Equals { slot, value } => slots[slot] == value,
-    })
+    let is_empty = |map: &TensorMap| slots[map.slot + 1..][..map.shape.len()].contains(&0);
+    variant.allows(slots) && !variant.tensor_maps.iter().any(is_empty)
 }
 
 /// A variant, ready to run.

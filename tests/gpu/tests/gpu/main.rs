@@ -4,6 +4,7 @@ mod atomics;
 mod coverage;
 mod layouts;
 mod machine_code;
+mod outside;
 mod pipelines;
 mod products;
 mod sabotage;

@@ -1,0 +1,247 @@
+//! SentryWard, a verifier written elsewhere, proves the example kernels' sm_80 PTX free of races.
+//!
+//! It is `sentryward` on `PATH`. A proof holds for every schedule of one launch.
+
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::{Value, json};
+use tile_build::toolchain::Toolchain;
+use tile_compiler::front::{Cfg, Crate};
+use tile_compiler::ir::{Constant, Expr, Kernel, Op, Type, eval};
+use tile_compiler::target::Gpu;
+use tile_compiler::{Options, Target};
+
+const RACE_FREE: &str = "race_free";
+
+/// Each example, its launch, and the verdict. `docs/testing.md` says why some cannot be decided.
+const EXAMPLES: &[(&str, &str, &str)] = &[
+    (
+        "attention_64",
+        "batches=1 seq=192 heads=1 kv_heads=1 causal=1",
+        RACE_FREE,
+    ),
+    (
+        "attention_96",
+        "batches=1 seq=64 heads=1 kv_heads=1 causal=0",
+        RACE_FREE,
+    ),
+    (
+        "attention_128",
+        "batches=1 seq=64 heads=1 kv_heads=1 causal=0",
+        RACE_FREE,
+    ),
+    (
+        "attention_statistics",
+        "heads=1 seq=128 causal=1",
+        RACE_FREE,
+    ),
+    ("attention_backward", "heads=1 seq=64 causal=0", RACE_FREE),
+    (
+        "conv2d",
+        "images=1 height=8 width=8 channels=32 taps_y=2 taps_x=2 filters=64 out_height=7 out_width=7 stride=1 padding=0",
+        RACE_FREE,
+    ),
+    (
+        "decode_split",
+        "batches=1 kv_heads=1 group=4 capacity=128 splits=1",
+        RACE_FREE,
+    ),
+    (
+        "decode_combine",
+        "batches=1 kv_heads=1 group=2 splits=3",
+        RACE_FREE,
+    ),
+    ("linear_gelu", "m=72 n=64 k=160", RACE_FREE),
+    ("split_k_gemm", "m=64 n=64 k=256 splits=2", RACE_FREE),
+    ("gemv", "m=6 k=520", RACE_FREE),
+    (
+        "grouped_gemm",
+        "tokens=64 k=64 experts=1 n=64 rows=64",
+        RACE_FREE,
+    ),
+    ("rms_norm", "rows=2 cols=2056 epsilon=1", RACE_FREE),
+    ("layer_norm", "rows=2 cols=1032 epsilon=1", RACE_FREE),
+    ("mxfp4_gemm", "m=64 n=64 k=256", RACE_FREE),
+    ("int4_gemm", "m=64 n=64 k=256 group=64", RACE_FREE),
+    ("bitnet_gemm", "m=64 n=64 k=256", RACE_FREE),
+    ("fp8_gemm", "m=64 n=64 k=256", RACE_FREE),
+    ("softmax", "rows=2 cols=1032", RACE_FREE),
+    ("top_k", "rows=4 cols=264 k=2", RACE_FREE),
+    ("transpose", "rows=40 cols=64", RACE_FREE),
+];
+
+/// A kernel's PTX, and a launch as the verifier takes it.
+struct Subject {
+    ptx: String,
+    input: Value,
+}
+
+fn examples() -> Crate {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples/kernels/src/lib.rs");
+    Crate::load(&root, &Cfg::default(), &mut |path| {
+        std::fs::read_to_string(path)
+    })
+}
+
+impl Subject {
+    fn new(examples: &Crate, name: &str, launch: &str) -> Self {
+        let declaration = examples
+            .kernels()
+            .iter()
+            .find(|kernel| kernel.name == name)
+            .expect(name);
+        let types = &declaration.instances().expect("it has types")[0];
+        let config = declaration.config("sm_80").expect("it has a config");
+        let kernel = examples
+            .lower(declaration, types, &config)
+            .expect("it lowers");
+        let target = Target::Gpu(Gpu::named("sm_80").expect("it is known"));
+        let variants =
+            tile_compiler::compile(&kernel, &target, &Options::new(name)).expect("it compiles");
+
+        let (slots, addresses) = slots(&kernel, launch);
+        let variant = variants
+            .iter()
+            .find(|variant| variant.allows(&slots))
+            .expect("the last always runs");
+        assert_eq!(
+            variant.name, "aligned",
+            "the launch of {name} misses its fast path"
+        );
+        let tools = Toolchain::discover()
+            .expect("LLVM is found")
+            .without_ptxas();
+        let ptx = tools
+            .compile(&variant.llvm, &target, name)
+            .expect("LLVM takes it")
+            .ptx;
+
+        let pointer = |&slot: &usize| json!({"parameter": slot, "type": "pointer", "space": "global", "object": format!("tensor{slot}")});
+        let scalars = slots
+            .iter()
+            .enumerate()
+            .filter(|(slot, _)| !addresses.contains(slot));
+        let input = json!({
+            "schema": "spverify.kernel-input/v1",
+            "launch": {
+                "grid_dim": slots[slots.len() - 6..][..3],
+                "block_dim": [variant.threads, 1, 1],
+                "dynamic_shared_bytes": variant.shared_bytes,
+            },
+            "declarations": Vec::from_iter(addresses.iter().map(pointer)),
+            "arguments": Vec::from_iter(scalars.map(|(slot, value)| json!({"parameter": slot, "type": "u64", "value": value}))),
+        });
+        Self {
+            ptx: ptx.expect("NVIDIA has PTX"),
+            input,
+        }
+    }
+
+    /// The `result` field, and the diagnostics. The exit code says nothing of the kernel.
+    fn verdict(&self) -> (String, String) {
+        let folder = tempfile::tempdir().expect("there is a temporary folder");
+        for (file, text) in [
+            ("kernel.ptx", &self.ptx),
+            ("input.json", &self.input.to_string()),
+        ] {
+            std::fs::write(folder.path().join(file), text).expect("it can be written");
+        }
+        let output = Command::new("sentryward")
+            .args(["kernel.ptx", "--input", "input.json"])
+            .current_dir(folder.path())
+            .output()
+            .expect("sentryward is on PATH; scripts/test puts it there");
+        let report: Value = serde_json::from_slice(&output.stdout)
+            .unwrap_or_else(|error| panic!("{error}: {}", String::from_utf8_lossy(&output.stderr)));
+        let diagnostics = report["diagnostics"]
+            .to_string()
+            .chars()
+            .take(600)
+            .collect();
+        (
+            report["result"].as_str().unwrap_or_default().to_owned(),
+            diagnostics,
+        )
+    }
+}
+
+/// The slots for contiguous tensors at address 0, and which of them are addresses.
+fn slots(kernel: &Kernel, launch: &str) -> (Vec<u64>, Vec<usize>) {
+    let given = |name: &str, ty| {
+        let value = launch
+            .split(' ')
+            .find_map(|entry| entry.strip_prefix(name)?.strip_prefix('='));
+        Some(Constant::from_f64(ty, value?.parse().ok()?))
+    };
+    let argument = |at: usize| given(&kernel.params[at].name, kernel.params[at].dtype.storage());
+    let mut known = kernel.values.map(|_| None);
+    for stmt in &kernel.host.stmts {
+        if let Op::Let(value, expr) = stmt.op {
+            known[value] = match expr {
+                Expr::Param(at) => argument(at),
+                Expr::Dim(tensor, axis) => {
+                    given(&kernel.tensors[tensor].shape[axis].text, Type::U64)
+                }
+                _ => eval::expr(kernel.values[value], expr, &|operand| known[operand]),
+            };
+        }
+    }
+    let bits = |constant: Option<Constant>| constant.expect("the launch gives every name").bits;
+    let (mut slots, mut addresses) = (Vec::new(), Vec::new());
+    for (at, param) in kernel.params.iter().enumerate() {
+        let Some(tensor) = param.tensor else {
+            slots.push(bits(argument(at)));
+            continue;
+        };
+        let shape: Vec<u64> = kernel.tensors[tensor]
+            .shape
+            .iter()
+            .map(|extent| bits(known[extent.value]))
+            .collect();
+        addresses.push(slots.len());
+        slots.push(0);
+        slots.extend(&shape);
+        slots.extend((1..=shape.len()).map(|next| shape[next..].iter().product::<u64>()));
+    }
+    slots.extend((0..3).map(|axis| {
+        kernel
+            .grid
+            .get(axis)
+            .map_or(1, |&extent| bits(known[extent]))
+    }));
+    slots.extend([0; 3]);
+    (slots, addresses)
+}
+
+#[test]
+fn the_examples_are_free_of_races() {
+    let examples = examples();
+    assert_eq!(
+        examples.kernels().len(),
+        EXAMPLES.len(),
+        "every example is listed"
+    );
+    let mut surprises = Vec::new();
+    for &(name, launch, expected) in EXAMPLES {
+        let (result, diagnostics) = Subject::new(&examples, name, launch).verdict();
+        println!("{name}: {result}");
+        surprises
+            .extend((result != expected).then(|| format!("{name} is {result}: {diagnostics}")));
+    }
+    assert!(surprises.is_empty(), "{}", surprises.join("\n"));
+}
+
+#[test]
+fn the_verifier_misses_no_planted_race() {
+    let subject = Subject::new(&examples(), "linear_gelu", "m=64 n=64 k=160");
+    for removed in ["bar.sync", "cp.async.wait_group"] {
+        let kept = subject.ptx.lines().filter(|line| !line.contains(removed));
+        let damaged = Subject {
+            ptx: kept.collect::<Vec<_>>().join("\n"),
+            input: subject.input.clone(),
+        };
+        let (result, diagnostics) = damaged.verdict();
+        assert_eq!(result, "potential_race", "without {removed}: {diagnostics}");
+    }
+}
