@@ -233,17 +233,29 @@ impl Cargo {
 
     /// Runs a command that builds, showing cargo's progress and diagnostics.
     pub fn build(&self, command: Command) -> Result<Built> {
-        self.build_as(command, "json-render-diagnostics", false)
+        self.build_with(command, &[])
+    }
+
+    /// The same for `cargo rustc`, with flags for the last crate.
+    pub fn build_with(&self, command: Command, flags: &[String]) -> Result<Built> {
+        self.build_as(command, "json-render-diagnostics", false, flags)
     }
 
     /// The same with a message format of the user's. With `echo`, cargo's messages are printed too,
     /// but for the last, which says that the build has finished.
-    pub fn build_as(&self, mut command: Command, format: &str, echo: bool) -> Result<Built> {
+    pub fn build_as(
+        &self,
+        mut command: Command,
+        format: &str,
+        echo: bool,
+        flags: &[String],
+    ) -> Result<Built> {
         command.arg(format!("--message-format={format}"));
         let unset = |name| std::env::var_os(name).is_none();
         if std::io::stderr().is_terminal() && unset("CARGO_TERM_COLOR") && unset("NO_COLOR") {
             command.arg("--color=always");
         }
+        command.args(flags.first().map(|_| "--")).args(flags);
         let progress = Progress::follow(&mut command, self.selection.quiet)?;
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.spawn().context("cannot run cargo")?;

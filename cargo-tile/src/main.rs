@@ -6,6 +6,7 @@ mod build;
 mod cargo;
 mod doctor;
 mod explain;
+mod export;
 mod html;
 mod kernels;
 mod measure;
@@ -46,6 +47,8 @@ enum Command {
     Doctor(doctor::Doctor),
     Audit(audit::Audit),
     Package(package::Package),
+    Export(export::Export),
+    Stubgen(export::Stubgen),
 }
 
 /// Exits with 1 when what was checked falls short, and with 2 when the command could not be done.
@@ -67,6 +70,8 @@ fn main() -> ExitCode {
         Command::Doctor(command) => command.run(),
         Command::Audit(command) => command.run(),
         Command::Package(command) => command.run(),
+        Command::Export(command) => command.run(),
+        Command::Stubgen(command) => command.run(),
     };
     match passed {
         Ok(true) => ExitCode::SUCCESS,

@@ -59,6 +59,7 @@ pub fn wrapper(
         arguments: &arguments,
     };
     let config = config_type(kernel, &launcher);
+    let export = crate::export::export(kernel, &runtime, &descriptor);
     let oracle = crate::bench::oracle(kernel, &bindings, &runtime, &descriptor);
     quote! {
         #(#attributes)*
@@ -85,6 +86,7 @@ pub fn wrapper(
 
         #config
         #oracle
+        #export
 
         #(#lints)*
         fn #descriptor() -> &'static ::#runtime::__private::Kernel {

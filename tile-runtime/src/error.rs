@@ -88,6 +88,12 @@ pub enum Error {
         kernel: &'static str,
         message: String,
     },
+    /// A kernel in an exported library could not be loaded, or failed there.
+    #[non_exhaustive]
+    Exported {
+        kernel: &'static str,
+        message: String,
+    },
     /// The simulator stopped the kernel.
     #[cfg(feature = "sim")]
     #[non_exhaustive]
@@ -179,6 +185,7 @@ impl fmt::Display for Error {
             Self::Fault { kernel, device, kind, report } => {
                 write!(f, "kernel `{kernel}` on {device}: {kind}: {report}")
             }
+            Self::Exported { kernel, message } => write!(f, "calling the exported `{kernel}`: {message}"),
             Self::Driver { device, call, code, name } => {
                 write!(f, "{device}: {call} failed with {name} ({code})")
             }

@@ -15,6 +15,7 @@
 //! output's bytes after it in `N.after`. If it cannot, it says why in `error`.
 
 use crate::Element;
+use crate::element::for_dtype;
 
 /// Takes the elements that a `bench(..)` gives its tensors.
 pub struct Inputs<'a> {
@@ -48,25 +49,6 @@ impl Inputs<'_> {
         self.given.push((tensor, Box::new(bits)));
     }
 }
-
-/// Evaluates an expression with a type that is known only as a value.
-macro_rules! for_dtype {
-    ($dtype:expr, $alias:ident => $body:expr) => {
-        for_dtype!($dtype, $alias => $body; Bool bool I8 i8 I16 i16 I32 i32 I64 i64 U8 u8 U16 u16 U32 u32
-            U64 u64 Isize isize Usize usize F16 f16 BF16 bf16 F32 f32 F64 f64 F8E4M3 f8e4m3 F8E5M2 f8e5m2
-            E8M0 e8m0 F4x2 f4x2 I4x2 i4x2 I2x4 i2x4)
-    };
-    ($dtype:expr, $alias:ident => $body:expr; $($variant:ident $ty:ident)*) => {{
-        use crate::{bf16, e8m0, f4x2, f8e4m3, f8e5m2, f16, i2x4, i4x2};
-        match $dtype {
-            $(crate::DType::$variant => {
-                type $alias = $ty;
-                $body
-            })*
-        }
-    }};
-}
-use for_dtype;
 
 /// The value of an element with these bits, or the bits themselves if it is packed.
 pub fn element_value(dtype: crate::DType, bits: u64) -> f64 {

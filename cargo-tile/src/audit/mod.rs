@@ -14,6 +14,7 @@ use clap::Args;
 use tile_build::bundle::Bundle;
 use tile_build::package::{Package, Policy, parse_size};
 
+pub use program::Needs;
 pub use source_crate::SOURCE_LIST;
 
 use crate::build::{self, Targets};

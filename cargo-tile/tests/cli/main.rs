@@ -1,6 +1,7 @@
 //! `cargo tile` as a user runs it, on packages outside this checkout.
 
 mod building;
+mod exporting;
 mod shipping;
 mod tools;
 mod tuning;

@@ -32,7 +32,20 @@ impl<'a> Arg<'a> {
         Self(Value::Scalar(T::DTYPE, value.into_slot()))
     }
 
-    #[cfg(feature = "oracle")]
+    #[cfg(feature = "ffi")]
+    pub(crate) fn erased_scalar(dtype: DType, bits: u64) -> Self {
+        Self(Value::Scalar(dtype, bits))
+    }
+
+    #[cfg(feature = "ffi")]
+    pub(crate) fn scalar_bits(&self) -> Option<(DType, u64)> {
+        match self.0 {
+            Value::Scalar(dtype, bits) => Some((dtype, bits)),
+            Value::Input(_) | Value::Output(_) => None,
+        }
+    }
+
+    #[cfg(any(feature = "ffi", feature = "oracle"))]
     pub(crate) fn erased_tensor(tensor: &'a mut RawTensor, is_output: bool) -> Self {
         Self(if is_output {
             Value::Output(tensor)

@@ -1,0 +1,178 @@
+//! `cargo tile stubgen`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote};
+use syn::Ident;
+use tile_runtime::DType;
+use toml_edit::{Array, value};
+
+use super::signature::{Kernel, Library};
+use crate::scaffold::{Source, write};
+use crate::terminal;
+
+/// How a crate that this command may replace begins.
+const MARK: &str = "// Written by `cargo tile stubgen`, which will replace it.\n";
+
+/// Write a Rust crate of typed wrappers for a library from `cargo tile export`
+///
+/// It loads the library to ask for its signatures.
+#[derive(Args)]
+pub struct Stubgen {
+    /// The shared library
+    library: PathBuf,
+    /// The crate's folder [default: NAME-stubs]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    source: Source,
+}
+
+impl Stubgen {
+    pub fn run(self) -> Result<bool> {
+        let library = Library::read(&self.library)?;
+        let name = format!("{}-stubs", library.name.replace('_', "-"));
+        let dir = self.out.unwrap_or(name.clone().into());
+        let (manifest, root) = (dir.join("Cargo.toml"), dir.join("src/lib.rs"));
+        let is_ours = fs::read_to_string(&root).is_ok_and(|text| text.starts_with(MARK.trim_end()));
+        ensure!(
+            is_ours || !manifest.exists() && !root.exists(),
+            "{} holds another crate; choose a folder with --out",
+            dir.display()
+        );
+        let mut runtime = self.source.of("tile-runtime")?;
+        runtime.insert("features", Array::from_iter(["ffi"]).into());
+        let code = wrappers(&library, &std::path::absolute(&self.library)?)?;
+        fs::create_dir_all(dir.join("src"))
+            .with_context(|| format!("cannot create {}", dir.display()))?;
+        write(
+            &root,
+            &format!("{MARK}\n{}", tile_build::generate::pretty(code)),
+        )?;
+        // The manifest is the user's to edit.
+        if !manifest.exists() {
+            let text = format!(
+                "[package]\nname = {}\nversion = \"0.1.0\"\nedition = \"2024\"\n\n\
+                 # Examples in the kernels' documentation are for their own crate.\n\
+                 [lib]\ndoctest = false\n\n[dependencies]\ntile-runtime = {runtime}\n",
+                value(&name)
+            );
+            write(&manifest, &text)?;
+        }
+        terminal::status("Wrote", format!("`{name}` in {}", dir.display()));
+        Ok(true)
+    }
+}
+
+fn wrappers(library: &Library, path: &Path) -> Result<TokenStream> {
+    let (name, variable) = (
+        &library.name,
+        format!("{}_LIBRARY", library.name.to_uppercase()),
+    );
+    let path = path.to_str().context("the library's path is not UTF-8")?;
+    let docs = format!(
+        " The kernels of the shared library `{name}`. It is loaded on first use, from where the \
+         variable `{variable}` says or else from where it was when this crate was written."
+    );
+    let functions = library
+        .kernels
+        .iter()
+        .map(function)
+        .collect::<Result<Vec<_>>>()?;
+    Ok(quote! {
+        #![doc = #docs]
+        #![allow(non_snake_case, clippy::too_many_arguments)]
+
+        use ::tile_runtime as tile;
+        pub use ::tile_runtime;
+
+        static __LIBRARY: tile::__private::ffi::Library =
+            tile::__private::ffi::Library::new(#name, #variable, #path);
+
+        #(#functions)*
+    })
+}
+
+fn identifier(name: &str) -> Ident {
+    let name = name.trim_start_matches("r#");
+    syn::parse_str(name)
+        .ok()
+        .filter(|_| name != "gen")
+        .unwrap_or_else(|| Ident::new_raw(name, Span::call_site()))
+}
+
+fn rust_type(dtype: DType) -> TokenStream {
+    let name = format_ident!("{}", dtype.name());
+    let is_primitive = matches!(dtype, DType::Bool | DType::F32 | DType::F64)
+        || dtype.dlpack().code <= 1 && dtype.dlpack().lanes == 1;
+    if is_primitive {
+        quote!(#name)
+    } else {
+        quote!(tile::#name)
+    }
+}
+
+fn function(kernel: &Kernel) -> Result<TokenStream> {
+    let generics = Vec::from_iter(kernel.type_params.iter().map(|name| identifier(name)));
+    let names = kernel.argument_names(|name| matches!(name, "_" | "__KERNEL" | "__LIBRARY"));
+    let (mut params, mut arguments) = (Vec::new(), Vec::new());
+    for (at, (param, name)) in kernel.params.iter().zip(&names).enumerate() {
+        let follows = |&generic: &usize| {
+            kernel
+                .instances
+                .iter()
+                .all(|it| it.types[generic] == it.dtypes[at])
+        };
+        let ty = match (&kernel.dtypes(at)[..], (0..generics.len()).find(follows)) {
+            ([only], _) => rust_type(*only),
+            (_, generic) => {
+                let generic =
+                    generic.with_context(|| format!("`{name}` follows no type parameter"))?;
+                let generic = &generics[generic];
+                quote!(#generic)
+            }
+        };
+        let (ty, kind) = match param.shape {
+            Some(_) if kernel.is_output(at) => {
+                (quote!(&mut impl tile::Output<#ty>), quote!(output))
+            }
+            Some(_) => (quote!(&impl tile::Input<#ty>), quote!(input)),
+            None => (ty, quote!(scalar)),
+        };
+        let name = identifier(name);
+        params.push(quote!(#name: #ty));
+        arguments.push(quote!(tile::__private::Arg::#kind(#name)));
+    }
+    // A type parameter with one value is no choice, and callers could not infer it.
+    let (mut open, mut types) = (Vec::new(), Vec::new());
+    for (at, generic) in generics.iter().enumerate() {
+        let first = kernel.instances[0].types[at];
+        let varies = kernel
+            .instances
+            .iter()
+            .any(|instance| instance.types[at] != first);
+        open.extend(varies.then_some(generic));
+        types.push(if varies {
+            quote!(#generic)
+        } else {
+            rust_type(first)
+        });
+    }
+    let (symbol, name) = (&kernel.name, identifier(&kernel.name));
+    let docs = kernel
+        .documentation()
+        .into_iter()
+        .map(|line| format!(" {line}"));
+    Ok(quote! {
+        #(#[doc = #docs])*
+        pub fn #name<#(#open: tile::Element),*>(#(#params),*) -> Result<(), tile::Error> {
+            static __KERNEL: tile::__private::ffi::Import =
+                tile::__private::ffi::Import::new(&__LIBRARY, #symbol);
+            __KERNEL.call(&[#(<#types as tile::Element>::DTYPE),*], &mut [#(#arguments),*])
+        }
+    })
+}

@@ -1,0 +1,240 @@
+//! A kernel as a TVM FFI function.
+
+use std::cell::RefCell;
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::abi::{self, Any, Bytes, DlTensor, Object};
+use super::{arguments, metadata};
+use crate::descriptor::Kernel;
+use crate::launch::{Arg, launch};
+use crate::{Error, Stream};
+
+/// Why a call failed, with the name of the Python exception that it becomes.
+pub(super) struct Failure(&'static CStr, String);
+
+impl Failure {
+    pub fn of_type(message: String) -> Self {
+        Self(c"TypeError", message)
+    }
+
+    pub fn of_value(message: String) -> Self {
+        Self(c"ValueError", message)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let kind = match error {
+            Error::Argument { .. } | Error::Assert { .. } | Error::Grid { .. } => c"ValueError",
+            _ => c"RuntimeError",
+        };
+        Self(kind, error.to_string())
+    }
+}
+
+thread_local! {
+    static LAST_ERROR: RefCell<CString> = RefCell::default();
+}
+
+/// The message of this thread's last failed call. It lives until the next failure.
+pub fn last_error() -> *const c_char {
+    (LAST_ERROR.try_with(|message| message.borrow().as_ptr())).unwrap_or(c"".as_ptr())
+}
+
+/// A function of TVM's library, if the program has loaded that.
+///
+/// # Safety
+/// `F` must be its type.
+unsafe fn tvm_function<F: Copy>(name: &str) -> Option<F> {
+    #[cfg(unix)]
+    let library = libloading::os::unix::Library::this();
+    #[cfg(windows)]
+    let library = libloading::os::windows::Library::open_already_loaded("tvm_ffi.dll").ok()?;
+    // SAFETY: the caller's promise. A program does not unload TVM while it calls through it.
+    unsafe { library.get::<F>(name).ok().map(|symbol| *symbol) }
+}
+
+/// What stands behind an exported kernel's symbols.
+pub struct Export {
+    /// The crate that it is in.
+    library: &'static str,
+    kernel: fn() -> &'static Kernel,
+    docs: &'static str,
+    /// The metadata and the docs, once asked for.
+    texts: [OnceLock<Object<Bytes>>; 2],
+}
+
+impl Export {
+    /// `kernel` must give a generated descriptor.
+    pub const fn new(
+        library: &'static str,
+        kernel: fn() -> &'static Kernel,
+        docs: &'static str,
+    ) -> Self {
+        let texts = [OnceLock::new(), OnceLock::new()];
+        Self {
+            library,
+            kernel,
+            docs,
+            texts,
+        }
+    }
+
+    /// Launches the kernel. It gives 0, or else -1 with the error set.
+    ///
+    /// # Safety
+    /// `args` must hold `count` values that are what their tags say. Tensors must describe live
+    /// memory, which nothing else uses against the kernel.
+    pub unsafe fn call(&self, args: *const Any, count: i32, _: *mut Any) -> c_int {
+        let kernel = (self.kernel)();
+        let args = match usize::try_from(count) {
+            // SAFETY: the caller's promise.
+            Ok(count) if !args.is_null() => unsafe { std::slice::from_raw_parts(args, count) },
+            _ => &[],
+        };
+        // SAFETY: the caller's promise.
+        let Failure(kind, message) =
+            match catch_unwind(AssertUnwindSafe(|| unsafe { run(kernel, args) })) {
+                Ok(Ok(())) => return 0,
+                Ok(Err(failure)) => failure,
+                Err(_) => Failure(c"RuntimeError", "the launch panicked".into()),
+            };
+        let name = format!("`{}`", kernel.name);
+        let message = if message.contains(&name) {
+            message
+        } else {
+            format!("kernel {name}: {message}")
+        };
+        let message = CString::new(message.replace('\0', " ")).unwrap_or_default();
+        type Raise = unsafe extern "C" fn(*const c_char, *const c_char);
+        // SAFETY: that is its type in `c_api.h`, and it copies both strings.
+        unsafe {
+            if let Some(raise) = tvm_function::<Raise>("TVMFFIErrorSetRaisedFromCStr") {
+                raise(kind.as_ptr(), message.as_ptr());
+            }
+        }
+        let _ = LAST_ERROR.try_with(|last| last.replace(message));
+        -1
+    }
+
+    /// Returns the kernel's signature as JSON.
+    ///
+    /// # Safety
+    /// `result` must be writable.
+    pub unsafe fn metadata(&'static self, _: *const Any, _: i32, result: *mut Any) -> c_int {
+        let text = string(&self.texts[0], || {
+            metadata::json(self.library, (self.kernel)(), self.docs)
+        });
+        // SAFETY: the caller's promise.
+        unsafe { result.write(text) };
+        0
+    }
+
+    /// Returns the kernel's documentation.
+    ///
+    /// # Safety
+    /// `result` must be writable.
+    pub unsafe fn docs(&'static self, _: *const Any, _: i32, result: *mut Any) -> c_int {
+        let text = string(&self.texts[1], || self.docs.to_owned());
+        // SAFETY: the caller's promise.
+        unsafe { result.write(text) };
+        0
+    }
+}
+
+/// A new reference to a string object. `cell` keeps one too, so the object is never freed.
+fn string(cell: &'static OnceLock<Object<Bytes>>, text: impl FnOnce() -> String) -> Any {
+    let object = cell.get_or_init(|| {
+        let terminated = (text() + "\0").leak();
+        Object {
+            references: AtomicU64::new(1 << 32 | 1),
+            tag: abi::STRING_OBJECT,
+            padding: 0,
+            deleter: None,
+            body: Bytes {
+                address: terminated.as_ptr().expose_provenance(),
+                len: terminated.len() - 1,
+            },
+        }
+    });
+    object.references.fetch_add(1, Ordering::Relaxed);
+    Any::pointing(abi::STRING_OBJECT, object)
+}
+
+/// The stream that the caller's framework has made current for a tensor's GPU.
+fn current_stream(tensor: &DlTensor) -> Result<Option<Stream>, Failure> {
+    let device = arguments::device(tensor.device)?;
+    if device.gpu().is_none() {
+        return Ok(None);
+    }
+    type Get = unsafe extern "C" fn(i32, i32) -> *mut c_void;
+    let [kind, number] = tensor.device;
+    // SAFETY: that is its type in `c_env_api.h`, and it gives a live stream of this device, or null.
+    unsafe {
+        match tvm_function::<Get>("TVMFFIEnvGetStream").map(|get| get(kind, number)) {
+            Some(stream) if !stream.is_null() => Ok(Some(Stream::from_raw(&device, stream)?)),
+            _ => Ok(Some(device.default_stream())),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`Export::call`].
+unsafe fn run(kernel: &'static Kernel, args: &[Any]) -> Result<(), Failure> {
+    let params = kernel.params;
+    let named = args.get(params.len()..).and_then(|rest| {
+        let types: Vec<_> = rest
+            .iter()
+            .map(|any| any.to_type())
+            .collect::<Option<_>>()?;
+        [0, kernel.type_params.len()]
+            .contains(&types.len())
+            .then_some(types)
+    });
+    let named = named.ok_or_else(|| {
+        Failure::of_type(format!(
+            "it takes {} arguments, not {}",
+            params.len(),
+            args.len()
+        ))
+    })?;
+    let mut given = Vec::new();
+    for (param, &argument) in params.iter().zip(args) {
+        // SAFETY: the caller's promise.
+        let tensor = param
+            .shape
+            .map(|_| unsafe { arguments::tensor_of(param, argument) });
+        given.push(tensor.transpose()?);
+    }
+    let instance = arguments::instance(kernel, &given, &named)?;
+    let stream = given
+        .iter()
+        .flatten()
+        .next()
+        .map_or(Ok(None), current_stream)?;
+    let mut tensors = Vec::new();
+    for ((param, &dtype), tensor) in params.iter().zip(instance.dtypes).zip(&given) {
+        // SAFETY: the caller's promise.
+        let view =
+            tensor.map(|tensor| unsafe { arguments::view(param, dtype, &tensor, stream.as_ref()) });
+        tensors.push(view.transpose()?);
+    }
+    arguments::check_apart(kernel, &tensors)?;
+    let mut erased = Vec::new();
+    for (at, tensor) in tensors.iter_mut().enumerate() {
+        let (param, dtype) = (&params[at], instance.dtypes[at]);
+        erased.push(match tensor {
+            Some(tensor) => Arg::erased_tensor(tensor, param.mutable),
+            None => Arg::erased_scalar(dtype, arguments::scalar(param, dtype, args[at])?),
+        });
+    }
+    // SAFETY: the descriptor is a generated one, and the arguments now have its kinds and types.
+    let mut go = || unsafe { launch(kernel, instance.types, &mut erased) };
+    Ok(match &stream {
+        Some(stream) => stream.run(go),
+        None => go(),
+    }?)
+}

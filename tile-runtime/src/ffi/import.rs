@@ -1,0 +1,199 @@
+//! Calls a kernel in an exported library.
+
+use std::ffi::{CStr, OsStr, c_char};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use super::abi::{self, Any, Bytes, DlTensor, Function, Object};
+use super::metadata;
+use crate::element::{Scalar, for_dtype};
+use crate::launch::Arg;
+use crate::tensor::RawTensor;
+use crate::{DType, Error};
+
+/// An exported library, loaded on first use and then for good.
+pub struct Library {
+    /// The crate that it was made of.
+    name: &'static str,
+    /// The environment variable that may say where it is.
+    variable: &'static str,
+    /// Where it was when the wrappers were written.
+    path: &'static str,
+    loaded: OnceLock<Result<libloading::Library, String>>,
+}
+
+/// One kernel of a [`Library`].
+pub struct Import {
+    library: &'static Library,
+    name: &'static str,
+    bound: OnceLock<Result<(Function, ErrorFunction), String>>,
+}
+
+type ErrorFunction = unsafe extern "C" fn() -> *const c_char;
+
+fn reason(error: libloading::Error) -> String {
+    std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string)
+}
+
+/// The JSON that describes a kernel of `library`.
+///
+/// # Safety
+/// The library's symbols must keep to TVM FFI's convention.
+pub unsafe fn read_metadata(library: &libloading::Library, kernel: &str) -> Result<String, String> {
+    let mut result = Any::default();
+    // SAFETY: the caller's promise. The string's object outlives the reference that we leak.
+    unsafe {
+        let symbol = format!("__tvm_ffi__metadata_{kernel}");
+        let function = library.get::<Function>(symbol.as_str()).map_err(reason)?;
+        let status = function(std::ptr::null_mut(), std::ptr::null(), 0, &mut result);
+        if status != 0 || result.tag != abi::STRING_OBJECT {
+            return Err(format!("{symbol} gives no text"));
+        }
+        let Bytes { address, len } = (*result.pointer::<Object<Bytes>>()).body;
+        let bytes = std::slice::from_raw_parts(std::ptr::with_exposed_provenance(address), len);
+        Ok(String::from_utf8_lossy(bytes).into_owned())
+    }
+}
+
+impl Library {
+    /// It is looked for where `variable` says, else at `path`, else by that file's name wherever
+    /// the system looks for libraries.
+    pub const fn new(name: &'static str, variable: &'static str, path: &'static str) -> Self {
+        let loaded = OnceLock::new();
+        Self {
+            name,
+            variable,
+            path,
+            loaded,
+        }
+    }
+
+    fn load(&self) -> Result<&libloading::Library, String> {
+        let loaded = self.loaded.get_or_init(|| {
+            let (named, path) = (std::env::var_os(self.variable), Path::new(self.path));
+            let usual: &OsStr = path
+                .file_name()
+                .filter(|_| !path.exists())
+                .unwrap_or(path.as_ref());
+            // SAFETY: an exported library runs nothing of its own when it is loaded.
+            unsafe { libloading::Library::new(named.as_deref().unwrap_or(usual)) }.map_err(
+                |error| {
+                    format!(
+                        "{}; set {} to the library's path",
+                        reason(error),
+                        self.variable
+                    )
+                },
+            )
+        });
+        loaded.as_ref().map_err(Clone::clone)
+    }
+}
+
+impl Import {
+    /// The kernel `name` of `library`.
+    pub const fn new(library: &'static Library, name: &'static str) -> Self {
+        let bound = OnceLock::new();
+        Self {
+            library,
+            name,
+            bound,
+        }
+    }
+
+    /// The library checks types and shapes itself, but cannot know what it may write.
+    fn bind(&self, args: &[Arg<'_>]) -> Result<(Function, ErrorFunction), String> {
+        let library = self.library.load()?;
+        let [call, error] = ["call", "error"]
+            .map(|role| format!("tile_{role}_{}_{}", self.library.name, self.name));
+        // SAFETY: only `__export!` makes symbols of these names, with these types, and the library
+        // is in a static.
+        unsafe {
+            let call = *library.get(call.as_str()).map_err(reason)?;
+            let error = *library.get(error.as_str()).map_err(reason)?;
+            let outputs = metadata::outputs(args.iter().map(Arg::is_output));
+            match read_metadata(library, self.name)?.contains(&outputs) {
+                true => Ok((call, error)),
+                false => Err("its signature has changed; run `cargo tile stubgen` again".into()),
+            }
+        }
+    }
+
+    /// Runs the kernel to its end, with these values for its type parameters.
+    pub fn call(&self, types: &[DType], args: &mut [Arg<'_>]) -> Result<(), Error> {
+        let failed = |message| Error::Exported {
+            kernel: self.name,
+            message,
+        };
+        let (call, error) = self
+            .bound
+            .get_or_init(|| self.bind(args))
+            .clone()
+            .map_err(failed)?;
+        let tensors = Vec::from_iter(args.iter().map(|arg| arg.tensor().map(describe)));
+        let pack = |(arg, tensor): (&Arg, &Option<DlTensor>)| match (tensor, arg.scalar_bits()) {
+            (Some(tensor), _) => Any::pointing(abi::TENSOR_POINTER, tensor),
+            (None, scalar) => scalar.map_or_else(Any::default, pack_scalar),
+        };
+        let types = types.iter().map(|dtype| Any::of_type(dtype.dlpack()));
+        let packed = Vec::from_iter(args.iter().zip(&tensors).map(pack).chain(types));
+        // The library has a runtime of its own, which knows nothing of this one's streams.
+        let first = args.iter().find_map(Arg::tensor);
+        let settle = || first.map_or(Ok(()), |tensor| tensor.device.synchronize());
+        settle()?;
+        // SAFETY: the tensors are borrowed for the call, those that the kernel writes mutably.
+        unsafe {
+            if call(
+                std::ptr::null_mut(),
+                packed.as_ptr(),
+                packed.len() as i32,
+                &mut Any::default(),
+            ) != 0
+            {
+                return Err(failed(
+                    CStr::from_ptr(error()).to_string_lossy().into_owned(),
+                ));
+            }
+        }
+        settle()
+    }
+}
+
+/// The result points into `tensor`.
+fn describe(tensor: &RawTensor) -> DlTensor {
+    let name = tensor.device.to_string();
+    let device = match name
+        .split_once(':')
+        .and_then(|(kind, n)| Some((kind, n.parse().ok()?)))
+    {
+        Some(("cuda", number)) => [abi::CUDA, number],
+        Some(("hip", number)) => [abi::ROCM, number],
+        _ => [abi::CPU, 0],
+    };
+    DlTensor {
+        data: tensor.first,
+        device,
+        rank: tensor.layout.rank() as i32,
+        dtype: tensor.dtype.dlpack(),
+        shape: tensor.layout.shape().as_ptr().cast(),
+        strides: tensor.layout.strides().as_ptr().cast(),
+        byte_offset: 0,
+    }
+}
+
+fn pack_scalar((dtype, bits): (DType, u64)) -> Any {
+    let dlpack = dtype.dlpack();
+    match dtype {
+        DType::Bool => Any::new(abi::BOOL, bits),
+        DType::U64 | DType::Usize => Any::new(abi::OPAQUE_POINTER, bits),
+        _ if dlpack.lanes > 1 => Any::new(abi::INT, bits),
+        _ if dlpack.code <= 1 => Any::new(
+            abi::INT,
+            for_dtype!(dtype, T => T::of_slot(bits).pass_to::<i64>()) as u64,
+        ),
+        _ => Any::new(
+            abi::FLOAT,
+            for_dtype!(dtype, T => T::of_slot(bits).pass_to::<f64>()).to_bits(),
+        ),
+    }
+}
