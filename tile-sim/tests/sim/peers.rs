@@ -267,7 +267,7 @@ fn check(kernel: &str) {
             .entry(problem)
             .or_insert_with(|| fixture.expected());
         // Here Triton has every lane of a warp store one value to one place, which counts as a race.
-        let races = fixture.name.contains("triton/softmax") && fixture.facts["arch"] != "gfx942";
+        let races = fixture.name.contains("triton/softmax");
         if races {
             assert_eq!(fixture.run(true).unwrap_err().kind, FaultKind::SharedRace);
         }
