@@ -44,8 +44,8 @@ pub fn wrapper(
         let value = built.as_ref().map_or_else(|| absent(reported), generated);
         quote!(#condition { #value })
     });
-    let descriptor = format_ident!("__tile_{name}", span = Span::call_site());
-    let info = format_ident!("{name}_info", span = Span::call_site());
+    let descriptor = format_ident!("__tile_{}", name.unraw(), span = Span::call_site());
+    let info = format_ident!("{}_info", name.unraw(), span = Span::call_site());
     let info_doc = format!(
         " The signature of the kernel `{}`, and the images that it carries.",
         name.unraw()
