@@ -94,7 +94,7 @@ mod serve {
 
     use super::Inputs;
     use crate::descriptor::Kernel;
-    use crate::element::Scalar;
+    use crate::element::{Scalar, for_dtype};
     use crate::launch::{Arg, launch};
     use crate::tensor::RawTensor;
     use crate::{DType, Device};
@@ -169,7 +169,7 @@ mod serve {
                 Some((_, element)) => element(index, dtype),
                 None => random(dtype, (at as u64) << 48 | index as u64),
             };
-            let tensor = super::for_dtype!(dtype, T => {
+            let tensor = for_dtype!(dtype, T => {
                 let len = device.zeros::<T>(numbers)?.len();
                 device.upload(&Vec::from_iter((0..len).map(|index| T::of_slot(element(index)))), numbers)?.raw
             });
@@ -183,7 +183,7 @@ mod serve {
             .map(|(at, value)| match value {
                 Value::Tensor(tensor) => Arg::erased_tensor(tensor, kernel.params[at].mutable),
                 Value::Scalar(bits) => {
-                    super::for_dtype!(instance.dtypes[at], T => Arg::scalar(T::of_slot(*bits)))
+                    for_dtype!(instance.dtypes[at], T => Arg::scalar(T::of_slot(*bits)))
                 }
             });
         // SAFETY: the caller's promise, and each argument has the type that the descriptor gives it.
@@ -215,6 +215,6 @@ mod serve {
             (_, 1) => (bits % 8) as f64,
             _ => bits as f64 / f64::from(1 << 23) - 1.0,
         };
-        super::for_dtype!(dtype, T => T::of_f64(value).into_slot())
+        for_dtype!(dtype, T => T::of_f64(value).into_slot())
     }
 }

@@ -60,7 +60,7 @@ impl Export {
         let built = self.cargo.build_with(command, &rustc_flags(name))?;
         if !built.success {
             eprintln!(
-                "note: an export has one namespace, so no two `pub` kernels may share a name"
+                "note: if a symbol is \"already defined\", rename one of two `pub` kernels of that name"
             );
             return Ok(false);
         }

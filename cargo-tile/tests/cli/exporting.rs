@@ -1,19 +1,12 @@
 //! `cargo tile export` and `stubgen`, with callers in C, Python and Rust.
 
-use std::process::Command;
-
 use crate::user::{Ran, User, checkout};
 
 const LIBRARY: &str = "out/libops.so";
 
-/// The kernels run on the simulator's GPU code or the CPU's, as the library's own runtime picks.
-fn run(command: &mut Command) -> Ran {
-    Ran::of(command.env("TILE_DEVICE", "reference"))
-}
-
 #[test]
 fn other_languages_call_an_exported_library() {
-    let user = User::package("ops", "sm_80");
+    let user = User::package("ops", "cpu,sm_80");
     user.tile(&["export"])
         .expect(2)
         .says("`ops` has no library");
@@ -41,42 +34,45 @@ fn from_c(user: &User) {
             .args(["-fsyntax-only", "-xc++", "caller.c"]),
     )
     .expect(0);
-    let mut caller = user.command(user.dir.join("caller"));
-    run(caller.env("LD_LIBRARY_PATH", "out"))
-        .expect(0)
-        .says("C is right");
+    for device in ["cpu", "reference"] {
+        let mut caller = user.command(user.dir.join("caller"));
+        caller
+            .env("LD_LIBRARY_PATH", "out")
+            .env("TILE_DEVICE", device);
+        Ran::of(&mut caller).expect(0).says("C is right");
+    }
 }
 
-/// `scripts/test` puts a Python with NumPy, TVM FFI and auditwheel on `PATH`.
+/// `scripts/test` puts auditwheel on `PATH`, and the wheels of NumPy and TVM FFI in `$TILE_HOME/wheels`.
 fn from_python(user: &User, wheel: &str) {
-    let python = |arguments: &[&str]| {
-        run(user
-            .command("python3")
-            .env("PYTHONPATH", "site")
-            .args(arguments))
-    };
-    python(&[
+    let run = |program: &str, arguments: &[&str]| Ran::of(user.command(program).args(arguments));
+    let home = std::env::var("TILE_HOME").expect("run scripts/test");
+    let wheels = format!("--find-links={home}/wheels");
+    run("python3", &["-m", "venv", "--without-pip", "clean"]).expect(0);
+    let install = [
         "-m",
         "pip",
+        "--python=clean",
         "install",
         "--no-index",
-        "--no-deps",
-        "--target=site",
+        "--no-compile",
+        &wheels,
         wheel,
-    ])
-    .expect(0);
+        "numpy",
+    ];
+    run("python3", &install).expect(0);
     user.write("caller.py", include_str!("exported/caller.py"));
-    python(&["caller.py", LIBRARY])
+    let python = user.dir.join("clean/bin/python");
+    Ran::of(user.command(python).args(["caller.py", LIBRARY]))
         .expect(0)
         .says("Python is right");
-    let stubs = user.read("site/ops/__init__.pyi");
+    let site = format!("clean/lib/{}/site-packages", user.list("clean/lib")[0]);
+    let stubs = user.read(&format!("{site}/ops/__init__.pyi"));
     let typed = "def match(lambda_: int, int_: int, in_: bool, out: _Tensor) -> None:";
     assert!(stubs.contains(typed), "{stubs}");
     let tag = wheel.trim_end_matches(".whl").rsplit('-').next().unwrap();
     let verdict = format!("consistent with the following platform tag: \"{tag}\"");
-    python(&["-m", "auditwheel", "show", wheel])
-        .expect(0)
-        .says(&verdict);
+    run("auditwheel", &["show", wheel]).expect(0).says(&verdict);
 }
 
 fn from_rust(user: &User) {
@@ -99,9 +95,9 @@ fn from_rust(user: &User) {
     );
     let mut cargo = user.command(env!("CARGO"));
     cargo.args(["run", "--manifest-path=ops-stubs/Cargo.toml"]);
-    let ran = run(&mut cargo).expect(0).says("Rust is right");
+    let ran = Ran::of(&mut cargo).expect(0).says("Rust is right");
     assert!(!ran.err.contains("warning"), "{}", ran.err);
-    run(cargo.env("OPS_LIBRARY", "absent.so"))
+    Ran::of(cargo.env("OPS_LIBRARY", "absent.so"))
         .expect(1)
         .says("set OPS_LIBRARY");
 }

@@ -18,7 +18,7 @@ pub use packed::{f4x2, i2x4, i4x2};
 /// Evaluates an expression with a type that is known only as a value.
 macro_rules! for_dtype {
     ($dtype:expr, $alias:ident => $body:expr) => {
-        for_dtype!($dtype, $alias => $body; Bool bool I8 i8 I16 i16 I32 i32 I64 i64 U8 u8 U16 u16 U32 u32
+        crate::element::for_dtype!($dtype, $alias => $body; Bool bool I8 i8 I16 i16 I32 i32 I64 i64 U8 u8 U16 u16 U32 u32
             U64 u64 Isize isize Usize usize F16 f16 BF16 bf16 F32 f32 F64 f64 F8E4M3 f8e4m3 F8E5M2 f8e5m2
             E8M0 e8m0 F4x2 f4x2 I4x2 i4x2 I2x4 i2x4)
     };

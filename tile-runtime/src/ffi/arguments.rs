@@ -194,9 +194,10 @@ pub(super) unsafe fn view(
         None => Memory::BorrowedHost,
     };
     // SAFETY: the caller's promise, and `check_apart` comes before any launch.
-    Ok(
-        for_dtype!(dtype, T => unsafe { Tensor::<T>::new(&device, first.cast(), layout, memory) }.raw),
-    )
+    let raw = unsafe {
+        for_dtype!(dtype, T => Tensor::<T>::new(&device, first.cast(), layout, memory).raw)
+    };
+    Ok(raw)
 }
 
 /// Refuses an output whose range of addresses meets another tensor's. Rust's borrows do that for a
