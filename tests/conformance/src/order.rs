@@ -53,11 +53,11 @@ pub fn pipelines(
     #[shape(5, 128)] y: &mut Tensor<i32>,
 ) {
     for [_] in grid([1]) {
-        copy(&chase(x, order, steps), y.at_mut([0, 0]));
-        copy(&chase(x, order, 0), y.at_mut([1, 0]));
-        copy(&chase(x, order, 1), y.at_mut([2, 0]));
-        copy(&chase(x, order, 2), y.at_mut([3, 0]));
-        copy(&chase(x, order, 4), y.at_mut([4, 0]));
+        copy(chase(x, order, steps), y.at_mut([0, 0]));
+        copy(chase(x, order, 0), y.at_mut([1, 0]));
+        copy(chase(x, order, 1), y.at_mut([2, 0]));
+        copy(chase(x, order, 2), y.at_mut([3, 0]));
+        copy(chase(x, order, 4), y.at_mut([4, 0]));
     }
 }
 

@@ -70,7 +70,7 @@ impl Formula {
     }
 
     /// As in Rust, only 0 is a multiple of 0.
-    fn is_multiple_of(self, factor: Self) -> Self {
+    fn multiple_of(self, factor: Self) -> Self {
         let divides = Self::of(Operator::Rem, self.clone(), factor.clone()).negated();
         Self::of(
             Operator::Or,
@@ -129,7 +129,7 @@ impl Formula {
                 match &*call.method.to_string() {
                     "min" => Self::of(Operator::Min, a, b),
                     "max" => Self::of(Operator::Max, a, b),
-                    "is_multiple_of" => a.is_multiple_of(b),
+                    "is_multiple_of" => a.multiple_of(b),
                     _ => return refuse(call.method.span()),
                 }
             }

@@ -118,6 +118,7 @@ static MARK: Kernel = Kernel {
             gaps: &[],
             configs: &[
                 Config {
+                    values: &[("threads", 64)],
                     when: &[
                         Condition::AtLeast { slot: 1, limit: 2 },
                         Condition::AtMost { slot: 1, limit: 3 },

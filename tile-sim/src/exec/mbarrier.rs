@@ -221,8 +221,8 @@ impl Machine<'_> {
         );
         for (mut row, out) in (0..).zip(data.chunks_mut((size * width) as usize)) {
             let (mut address, mut inside) = (map.address + (first * size) as u64, first < end);
-            for axis in 1..origin.len() {
-                let (length, index) = (i64::from(map.box_shape[axis]), origin[axis]);
+            for (axis, &index) in origin.iter().enumerate().skip(1) {
+                let length = i64::from(map.box_shape[axis]);
                 inside &= (0..map.shape[axis] as i64).contains(&(index + row % length));
                 address = address.wrapping_add(
                     ((index + row % length) as u64).wrapping_mul(map.strides[axis - 1]),

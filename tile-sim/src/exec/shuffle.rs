@@ -111,7 +111,7 @@ fn dpp_source(control: usize, lane: usize) -> Option<usize> {
         0x000..=0x0ff => Some(quad_source(control, lane)),
         0x101..=0x10f => (column + amount < 16).then_some(lane + amount),
         0x111..=0x11f => (column >= amount).then(|| lane - amount),
-        0x121..=0x12f => Some(row | (column + 16 - amount) % 16),
+        0x121..=0x12f => Some(row | ((column + 16 - amount) % 16)),
         0x130 => (lane < 63).then_some(lane + 1),
         0x134 => Some((lane + 1) % 64),
         0x138 => lane.checked_sub(1),

@@ -90,7 +90,8 @@ fn arithmetic_is_rusts_whether_folded_or_not() {
 #[test]
 fn math_keeps_its_bounds() {
     // Each function, with the larger of the manual's two bounds for `f32`.
-    let exact: [(fn(f64) -> f64, f64); 10] = [
+    type Function = fn(f64) -> f64;
+    let exact: [(Function, f64); 10] = [
         (f64::exp, 6.0),
         (f64::exp2, 3.0),
         (f64::ln, 2.0),

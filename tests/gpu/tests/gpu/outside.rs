@@ -13,8 +13,12 @@ use tile_compiler::target::Gpu;
 use tile_compiler::{Options, Target};
 
 const RACE_FREE: &str = "race_free";
+/// The verifier has no model of atomic adds.
+const HAS_ATOMICS: &str = "unsupported: atomic_add_memory_semantics_unsupported";
+/// Nor can it follow a branch on a value that was loaded.
+const BRANCHES_ON_DATA: &str = "unsupported: control_predicate_not_static";
 
-/// Each example, its launch, and the verdict. `docs/testing.md` says why some cannot be decided.
+/// Each example, its launch, and the verdict.
 const EXAMPLES: &[(&str, &str, &str)] = &[
     (
         "attention_64",
@@ -36,7 +40,7 @@ const EXAMPLES: &[(&str, &str, &str)] = &[
         "heads=1 seq=128 causal=1",
         RACE_FREE,
     ),
-    ("attention_backward", "heads=1 seq=64 causal=0", RACE_FREE),
+    ("attention_backward", "heads=1 seq=64 causal=0", HAS_ATOMICS),
     (
         "conv2d",
         "images=1 height=8 width=8 channels=32 taps_y=2 taps_x=2 filters=64 out_height=7 out_width=7 stride=1 padding=0",
@@ -45,7 +49,7 @@ const EXAMPLES: &[(&str, &str, &str)] = &[
     (
         "decode_split",
         "batches=1 kv_heads=1 group=4 capacity=128 splits=1",
-        RACE_FREE,
+        BRANCHES_ON_DATA,
     ),
     (
         "decode_combine",
@@ -53,12 +57,12 @@ const EXAMPLES: &[(&str, &str, &str)] = &[
         RACE_FREE,
     ),
     ("linear_gelu", "m=72 n=64 k=160", RACE_FREE),
-    ("split_k_gemm", "m=64 n=64 k=256 splits=2", RACE_FREE),
+    ("split_k_gemm", "m=64 n=64 k=256 splits=2", HAS_ATOMICS),
     ("gemv", "m=6 k=520", RACE_FREE),
     (
         "grouped_gemm",
         "tokens=64 k=64 experts=1 n=64 rows=64",
-        RACE_FREE,
+        BRANCHES_ON_DATA,
     ),
     ("rms_norm", "rows=2 cols=2056 epsilon=1", RACE_FREE),
     ("layer_norm", "rows=2 cols=1032 epsilon=1", RACE_FREE),
@@ -138,7 +142,8 @@ impl Subject {
         }
     }
 
-    /// The `result` field, and the diagnostics. The exit code says nothing of the kernel.
+    /// The `result` field, with the cause if it is undecided, and the diagnostics. The exit code says
+    /// nothing of the kernel.
     fn verdict(&self) -> (String, String) {
         let folder = tempfile::tempdir().expect("there is a temporary folder");
         for (file, text) in [
@@ -159,10 +164,11 @@ impl Subject {
             .chars()
             .take(600)
             .collect();
-        (
-            report["result"].as_str().unwrap_or_default().to_owned(),
-            diagnostics,
-        )
+        let result = report["result"].as_str().unwrap_or_default();
+        match report["diagnostics"][0]["code"].as_str() {
+            Some(cause) if result == "unsupported" => (format!("{result}: {cause}"), diagnostics),
+            _ => (result.to_owned(), diagnostics),
+        }
     }
 }
 
