@@ -198,6 +198,58 @@ fn rows_reduce_scan_and_exponentiate() {
 }
 
 #[test]
+fn a_row_of_nan_alone_has_nan_as_its_extremes() {
+    let body = "let mut t = fragment::<f32>([4, 37]);
+        let mut ends = fragment::<f32>([4]);
+        copy(a.at([0, 0]), &mut t);
+        reduce_max(&t, &mut ends, 1);
+        for [i] in parallel([4]) { c[[0, i]] = if ends[[i]].is_nan() { 77.0 } else { ends[[i]].max(-99.0) }; }
+        for [i, j] in parallel([4, 37]) { t[[i, j]] = -t[[i, j]]; }
+        reduce_min(&t, &mut ends, 1);
+        for [i] in parallel([4]) { c[[1, i]] = if ends[[i]].is_nan() { 77.0 } else { -ends[[i]].min(99.0) }; }";
+    let a = |i, j| match (i, j) {
+        (1, 36) | (2, 0) => f32::NEG_INFINITY,
+        (3, 20) => -5.0,
+        _ => f32::NAN,
+    };
+    let want = matrix([2, 4], |_, j| [77.0, -99.0, -99.0, -5.0][j]);
+    check(
+        body,
+        1,
+        [matrix([4, 37], a), matrix([1, 1], a), matrix([2, 4], a)],
+        want,
+        0.0,
+    );
+}
+
+#[test]
+fn transposed_tiles_are_read_and_written_in_bands() {
+    let body = "let mut turned = shared::<i16>([44, 19]);
+        let mut wide = shared::<f64>([44, 19]);
+        for [i, j] in parallel([19, 44]) {
+            turned[[j, i]] = a[[i, j]] as i16;
+            wide[[j, i]] = b[[i, j]] as f64;
+        }
+        wide[[9, 3]] = 50.0;
+        for [i, j] in parallel([19, 44]) { c[[i, j]] = turned[[j, i]] as f32 + 1000.0 * wide[[j, i]] as f32; }";
+    let (a, b) = (|i, j| (44 * i + j) as f32, small(2));
+    let want = matrix([19, 42], |i, j| {
+        a(i, j) + 1000.0 * if (i, j) == (3, 9) { 50.0 } else { b(i, j) }
+    });
+    check(
+        body,
+        1,
+        [
+            matrix([19, 44], a),
+            matrix([19, 44], b),
+            matrix([19, 42], b),
+        ],
+        want,
+        0.0,
+    );
+}
+
+#[test]
 fn lanes_part_ways_gather_and_collide() {
     let body = "for [j] in parallel([40]) {
             let mut left = a[[0, j]] + 2.0;

@@ -46,7 +46,7 @@ pub(crate) fn compile(
     let mut variant = Variant {
         name,
         symbol,
-        scratch_bytes: scratch.bytes,
+
         trace,
         ..Variant::default()
     };

@@ -363,6 +363,19 @@ impl Function {
         )
     }
 
+    /// The chosen lanes of two like vectors, which are numbered one after the other.
+    pub fn shuffle(&mut self, [a, b]: [Val; 2], lanes: &[u32]) -> Val {
+        let count = lanes.len() as u32;
+        let (mask, lanes) = (
+            Ty::I32.times(count),
+            join(lanes.iter().copied().map(Val::i32)),
+        );
+        self.pure(
+            a.ty.times(count),
+            format_args!("shufflevector {a}, {b}, {mask} <{lanes}>"),
+        )
+    }
+
     /// A scalar in each of `lanes` lanes. A value that has them already is left alone.
     pub fn splat(&mut self, value: Val, lanes: u32) -> Val {
         let ty = value.ty.times(lanes);

@@ -348,7 +348,9 @@ impl Emitter<'_> {
             });
             this.f.load(pad.ty, slot, 1)
         };
-        let vector = if count == 1 {
+        let vector = if let Some(pointer) = self.banded(from, lanes) {
+            self.f.load(pad.ty, pointer, align)
+        } else if count == 1 {
             by_lanes(self)
         } else if let Some(run) = self.run(from, lanes) {
             self.prefetch_row(from, run.pointer, lanes);
@@ -388,7 +390,9 @@ impl Emitter<'_> {
                 this.f.store(element, pointer, align);
             });
         };
-        if count == 1 {
+        if let Some(pointer) = self.banded(to, lanes) {
+            self.f.store(vector, pointer, align);
+        } else if count == 1 {
             by_lanes(self);
         } else if let Some(run) = self.run(to, lanes) {
             // No other thread sees a tile, so its other lanes may be written back as they were.

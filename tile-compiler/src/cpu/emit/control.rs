@@ -1,6 +1,7 @@
 //! `Parallel` loops, and the control flow inside and around them. Where lanes may part ways, both
 //! ways run under masks.
 
+use super::bands::BAND_ROWS;
 use super::{Emitter, Lanes};
 use crate::ir::{Block, Carried, CompareOp, Op, Schedule, Type, Value};
 use crate::llvm::{Function, Ty, Val};
@@ -14,6 +15,22 @@ impl Emitter<'_> {
         body: &Block,
         skipped: Val,
     ) {
+        let bands = match skipped.as_constant() {
+            Some(0) => self.plan_bands(indices, extents, body),
+            _ => Vec::new(),
+        };
+        if bands.is_empty() {
+            return self.iterate(indices, extents, body, skipped);
+        }
+        self.pieces(extents[0], BAND_ROWS, &mut |this, first, rows| {
+            let bands = if rows == BAND_ROWS { &bands[..] } else { &[] };
+            this.in_band(bands, first, extents[1], |this| {
+                this.iterate(indices, &[rows, extents[1]], body, first)
+            });
+        });
+    }
+
+    fn iterate(&mut self, indices: &[Value], extents: &[u32], body: &Block, skipped: Val) {
         let axis = extents.iter().rposition(|&extent| extent > 1).unwrap_or(0);
         let outer: Vec<(Value, u32)> = (0..indices.len())
             .filter(|&other| other != axis)
@@ -23,6 +40,7 @@ impl Emitter<'_> {
             .iter()
             .rfind(|(_, extent)| *extent > 1)
             .map(|&(index, _)| index);
+
         self.nest(
             &outer,
             if axis == 0 { Val::i64(0) } else { skipped },

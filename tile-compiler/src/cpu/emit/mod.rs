@@ -5,6 +5,7 @@
 
 mod access;
 mod atomics;
+mod bands;
 mod control;
 mod product;
 mod reduce;
@@ -13,6 +14,7 @@ mod values;
 
 use std::collections::BTreeMap;
 
+use self::bands::Band;
 use self::product::Product;
 use super::MAX_EXTENT;
 use super::demand::{self, Edge};
@@ -68,6 +70,10 @@ struct Emitter<'a> {
     streams: bool,
     /// A tile that holds only some rows at a time, and the first of them.
     window: Option<(TileId, Val)>,
+    /// The buffers that stand for transposed accesses, each with the first row that it holds.
+    bands: Vec<(Band, Val)>,
+    /// The size of the tiles, and of those buffers after them.
+    scratch_bytes: u64,
     slots: Slots,
     arguments: Vec<Val>,
     memory: Val,
@@ -81,7 +87,7 @@ impl AsMut<Function> for Emitter<'_> {
     }
 }
 
-/// Fills in the variant's code and conditions, given its symbol.
+/// Fills in the variant's code, conditions and scratch size, given its symbol.
 pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, variant: &mut Variant) {
     let mut f = Function::default();
     f.fused = native.fma;
@@ -132,6 +138,8 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         whole: Vec::new(),
         streams: false,
         window: None,
+        bands: Vec::new(),
+        scratch_bytes: scratch.bytes,
         edges: demand::edges(kernel, &linear, &ranges),
         linear,
         ranges,
@@ -165,6 +173,7 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         emitter.f.call_void("llvm.x86.sse.sfence", &[]);
     }
     emitter.f.effect(format_args!("ret void"));
+    variant.scratch_bytes = emitter.scratch_bytes;
     let bits = 8 * isa.vector_bytes();
     variant.llvm = format!(
         "define void @{}({given}, ptr noalias align 64 {}, {first}, {end}) nounwind \"min-legal-vector-width\"=\"{bits}\" \"prefer-vector-width\"=\"{bits}\" {{\n{}}}\n\n{}\n{METADATA}",

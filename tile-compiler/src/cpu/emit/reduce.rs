@@ -2,8 +2,9 @@
 
 use super::Emitter;
 use super::values::binary;
-use crate::ir::{Combine, TileId};
-use crate::llvm::Val;
+use crate::ir::{Combine, CompareOp, Constant, TileId};
+use crate::llvm::{Function, Val};
+use crate::target::Isa;
 
 impl Emitter<'_> {
     pub(super) fn reduce(&mut self, combine: Combine, from: TileId, to: TileId) {
@@ -26,10 +27,30 @@ impl Emitter<'_> {
             this.f
                 .load(this.f.value_type(ty).times(count), pointer, ty.bytes())
         };
-        let merge = |this: &mut Self, a: Val, b: Val| {
+        let exact = |this: &mut Self, a: Val, b: Val| {
             binary(&mut this.f, this.isa, combine.into(), ty, a, b)
         };
-        let (first, mut done) = (load(self, Val::i64(0), width), length - length % width);
+        // x86 passes over a NaN in one instruction, if the other value cannot be one.
+        let bound = match combine {
+            _ if !ty.is_float() || self.isa == Isa::Neon => None,
+            Combine::Add => None,
+            Combine::Min => Some((CompareOp::Lt, f64::INFINITY)),
+            Combine::Max => Some((CompareOp::Gt, f64::NEG_INFINITY)),
+        };
+        let bound =
+            bound.map(|(beats, limit)| (beats, self.f.constant(Constant::from_f64(ty, limit))));
+        let merge = |this: &mut Self, so_far: Val, next: Val| match bound {
+            Some((beats, _)) => {
+                let wins = this.f.compare_op(beats, ty, next, so_far);
+                this.f.select(wins, next, so_far)
+            }
+            None => exact(this, so_far, next),
+        };
+        let (mut first, mut done) = (load(self, Val::i64(0), width), length - length % width);
+        if let Some((_, limit)) = bound {
+            let limits = self.f.splat(limit, width);
+            first = merge(self, limits, first);
+        }
         let step = |this: &mut Self, column: Val, total: &[Val]| {
             let next = load(this, column, width);
             vec![merge(this, total[0], next)]
@@ -49,6 +70,26 @@ impl Emitter<'_> {
                 let rest = load(self, Val::i64(done.into()), half);
                 (total, done) = (merge(self, total, rest), done + half);
             }
+        }
+        if let Some((_, limit)) = bound {
+            // The limit is the wrong answer for a row of nothing but NaN.
+            let head = load(self, Val::i64(0), 1);
+            let at_limit = self.f.compare_op(CompareOp::Eq, ty, total, limit);
+            let starts_with_nan = self.f.compare_op(CompareOp::Ne, ty, head, head);
+            let doubtful = self.f.binary("and", at_limit, starts_with_nan);
+            total = Function::choose(self, doubtful, |this, doubtful| match doubtful {
+                true => this.count(
+                    Val::i64(1),
+                    Val::i64(length.into()),
+                    1,
+                    &[head],
+                    |this, at, so_far| {
+                        let next = load(this, at, 1);
+                        vec![exact(this, so_far[0], next)]
+                    },
+                ),
+                false => vec![total],
+            })[0];
         }
         let pointer = self.in_tile(to, outer);
         self.f.store(total, pointer, ty.bytes());
