@@ -175,6 +175,40 @@ fn a_product_that_is_reduced_computes_its_overhang() {
 }
 
 #[test]
+fn rows_pass_between_two_products_in_strips() {
+    // `peaks` is needed whole by the last loop, and `y` changes between the products.
+    let body = "let mut x = shared::<f32>([53, 9]);
+        let mut y = shared::<f32>([9, 9]);
+        let mut first = fragment::<f32>([53, 9]);
+        let mut second = fragment::<f32>([53, 9]);
+        let mut peaks = fragment::<f32>([53]);
+        copy(a.at([0, 0]), &mut x);
+        copy(b.at([0, 0]), &mut y);
+        gemm(&x, &y, &mut first);
+        if m > 1 { for [i, j] in parallel([53, 9]) { first[[i, j]] += (i + j) as f32; } }
+        reduce_max(&first, &mut peaks, 1);
+        for [i, j] in parallel([53, 9]) { first[[i, j]] -= peaks[[i]]; }
+        gemm(&first, &y, &mut second);
+        copy(b.at([9, 0]), &mut y);
+        gemm(&x, &y, &mut second);
+        for [i, j] in parallel([53, 9]) { c[[i, j]] = second[[i, j]] + peaks[[52 - i]]; }";
+    let (a, b) = (small(1), small(2));
+    let first = |i, j| (0..9).map(|p| a(i, p) * b(p, j)).sum::<f32>() + (i + j) as f32;
+    let peak = |i| (0..9).map(|j| first(i, j)).fold(f32::MIN, f32::max);
+    let term = |i, j, p| (first(i, p) - peak(i)) * b(p, j) + a(i, p) * b(9 + p, j);
+    let want = matrix([53, 9], |i, j| {
+        (0..9).map(|p| term(i, j, p)).sum::<f32>() + peak(52 - i)
+    });
+    check(
+        body,
+        1,
+        [matrix([53, 9], a), matrix([18, 9], b), matrix([53, 9], a)],
+        want,
+        0.0,
+    );
+}
+
+#[test]
 fn rows_reduce_scan_and_exponentiate() {
     let body = "let mut t = fragment::<f32>([3, 87]);
         let mut peak = fragment::<f32>([3]);

@@ -4,9 +4,10 @@
 mod demand;
 mod emit;
 mod expand;
-mod feed;
+
 mod pack;
 mod storage;
+mod strips;
 
 use crate::passes::{Native, Pipeline, expand_copies, interior, legalize, prove_bounds, simplify};
 use crate::target::{Cpu, Isa};

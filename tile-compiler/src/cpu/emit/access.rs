@@ -33,8 +33,10 @@ impl Emitter<'_> {
         let buffer = &self.scratch.tiles[&tile];
         let mut pointer = self.f.offset(self.memory, Val::i64(buffer.offset));
         for (axis, (&(mut index), &stride)) in index.iter().zip(&buffer.strides).enumerate() {
-            if let Some((_, first)) = self.window.filter(|window| window.0 == tile && axis == 0) {
-                index = self.f.binary("sub", index, first);
+            if let Some(strip) =
+                (self.strip.as_ref()).filter(|it| axis == 0 && it.passing.contains(&tile))
+            {
+                index = self.f.binary("sub", index, strip.first);
             }
             if let Some((columns, bytes)) = buffer.panels.filter(|_| axis == 1) {
                 let panel = self.f.binary_const("udiv", index, columns);

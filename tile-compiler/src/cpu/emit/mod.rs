@@ -10,16 +10,17 @@ mod control;
 mod product;
 mod reduce;
 mod streams;
+mod strips;
 mod values;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use self::bands::Band;
-use self::product::Product;
+use self::strips::Strip;
 use super::MAX_EXTENT;
 use super::demand::{self, Edge};
-use super::feed::Feeds;
 use super::storage::Scratch;
+use super::strips::Strips;
 use crate::Variant;
 use crate::abi::{Condition, Slots};
 use crate::analyses::effects::Effects;
@@ -60,7 +61,7 @@ struct Emitter<'a> {
     ranges: Arena<Value, Range>,
     varying: Arena<Value, u32>,
     edges: BTreeMap<TileId, [Option<Edge>; 2]>,
-    feeds: Feeds,
+    strips: Strips,
     /// The accesses that the row being written has tested for already.
     whole: Vec<Access>,
     effects: Effects,
@@ -68,8 +69,7 @@ struct Emitter<'a> {
     step: Option<Value>,
     /// Whether any store goes around the caches.
     streams: bool,
-    /// A tile that holds only some rows at a time, and the first of them.
-    window: Option<(TileId, Val)>,
+    strip: Option<Strip>,
     /// The buffers that stand for transposed accesses, each with the first row that it holds.
     bands: Vec<(Band, Val)>,
     /// The size of the tiles, and of those buffers after them.
@@ -132,12 +132,12 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         isa,
         native,
         scratch,
-        feeds: Feeds::of(kernel),
+        strips: Strips::of(kernel),
         effects: Effects::of_all(&kernel.body.stmts),
         step: None,
         whole: Vec::new(),
         streams: false,
-        window: None,
+        strip: None,
         bands: Vec::new(),
         scratch_bytes: scratch.bytes,
         edges: demand::edges(kernel, &linear, &ranges),
@@ -187,66 +187,60 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
 impl Emitter<'_> {
     fn block(&mut self, block: &Block, lanes: Lanes) {
         let mut upcoming = Vec::new();
-        let feeds = self.feeds.within(self.kernel, block);
-        let absorbed: Vec<usize> = feeds
-            .values()
-            .flat_map(|feed| [feed.rows, feed.zeros])
-            .flatten()
-            .collect();
-        for (at, stmt) in block
-            .stmts
-            .iter()
-            .enumerate()
-            .filter(|(at, _)| !absorbed.contains(at))
-        {
-            match &stmt.op {
-                Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, lanes),
-                Op::Load { result, from, pad } => {
-                    self.values[*result] = self.load(*result, from, *pad, lanes)
-                }
-                Op::Store { to, value } => self.store(to, *value, lanes),
-                Op::Atomic {
-                    combine,
-                    to,
-                    value,
-                    previous,
-                } => self.atomic(*combine, to, *value, *previous, lanes),
-                Op::If { .. } | Op::For { .. } | Op::While { .. } => self.control(&stmt.op, lanes),
-                Op::Parallel {
-                    indices,
-                    extents,
-                    body,
-                } => {
-                    self.parallel(indices, extents, body, Val::i64(0));
-                    upcoming.extend(
-                        self.step
-                            .map(|step| self.next_windows(stmt, step))
-                            .unwrap_or_default(),
-                    );
-                }
-                &Op::Gemm { a, b, acc, .. } => {
-                    let (maker, from_zero) = (
-                        feeds[&at].rows.map(|made| &block.stmts[made].op),
-                        feeds[&at].zeros.is_some(),
-                    );
-                    self.product(
-                        Product {
-                            a,
-                            b: b.tile,
-                            acc,
-                            from_zero,
-                        },
-                        maker,
-                        &std::mem::take(&mut upcoming),
-                    );
-                }
-                &Op::Reduce {
-                    combine, from, to, ..
-                } => self.reduce(combine, from, to),
-                Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } | Op::Gpu(_) => {
-                    unreachable!("expanded by an earlier pass")
+        let schedule = self.strips.schedule(self.kernel, block);
+        let mut groups = schedule.groups.iter().peekable();
+        let dropped = BTreeSet::from_iter(schedule.zeroed.values());
+        for (at, stmt) in block.stmts.iter().enumerate() {
+            if let Some(group) = groups.next_if(|group| group.members.last() == Some(&at)) {
+                self.group(
+                    block,
+                    group,
+                    &schedule.zeroed,
+                    &std::mem::take(&mut upcoming),
+                    lanes,
+                );
+            } else if !dropped.contains(&at)
+                && groups
+                    .peek()
+                    .is_none_or(|group| !group.members.contains(&at))
+            {
+                self.statement(&stmt.op, lanes);
+                if let Some(step) = self.step.filter(|_| groups.peek().is_some()) {
+                    upcoming.extend(self.next_windows(stmt, step));
                 }
             }
+        }
+    }
+
+    fn statement(&mut self, op: &Op, lanes: Lanes) {
+        match op {
+            Op::Let(value, expr) => self.define(*value, *expr, op, lanes),
+            Op::Load { result, from, pad } => {
+                self.values[*result] = self.load(*result, from, *pad, lanes)
+            }
+            Op::Store { to, value } => self.store(to, *value, lanes),
+            Op::Atomic {
+                combine,
+                to,
+                value,
+                previous,
+            } => self.atomic(*combine, to, *value, *previous, lanes),
+            Op::If { .. } | Op::For { .. } | Op::While { .. } => self.control(op, lanes),
+            Op::Parallel {
+                indices,
+                extents,
+                body,
+            } => {
+                let (first, rows) = self.rows_to_run(extents[0]);
+                self.parallel(indices, &[&[rows], &extents[1..]].concat(), body, first);
+            }
+            &Op::Reduce {
+                combine, from, to, ..
+            } => self.reduce(combine, from, to),
+            Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } | Op::Gpu(_) => {
+                unreachable!("expanded by an earlier pass")
+            }
+            Op::Gemm { .. } => unreachable!("each product is in a group"),
         }
     }
 

@@ -1,11 +1,11 @@
 //! `Gemm`, as a register kernel.
 //!
-//! A few rows of `a` stay in the first cache while the panels of `b` stream past. For each pair, a
-//! block of the result stays in registers through the whole of `k`.
+//! A strip of `a` stays in the first cache while the panels of `b` stream past. For each panel and
+//! each few rows, a block of the result stays in registers through the whole of `k`.
 
 use super::Emitter;
 use super::streams::Window;
-use crate::ir::{Combine, Op, Operand, TileId};
+use crate::ir::{Combine, Operand, TileId};
 use crate::llvm::{Function, Val};
 
 /// The steps along `k` in one pass of the inner loop.
@@ -30,60 +30,56 @@ pub struct Product {
 }
 
 impl Emitter<'_> {
-    /// Runs `maker`, the loop that fills `a`, for each few rows as they come, and prefetches `upcoming`.
-    pub(super) fn product(&mut self, product: Product, maker: Option<&Op>, upcoming: &[Window]) {
+    /// The rows of each register kernel, as even as may be over `all`.
+    pub(super) fn product_rows(&self, all: u32) -> u32 {
+        all.div_ceil(all.div_ceil(self.isa.product_rows()))
+    }
+
+    /// Runs the product on the present strip, and prefetches the strip's share of `upcoming`.
+    pub(super) fn product(&mut self, product: Product, upcoming: &[Window]) {
         let result = &self.kernel.tiles[product.acc];
-        let (most_rows, most_columns) =
-            (self.isa.product_rows(), self.isa.product_columns(result.ty));
-        let step = result.shape[0].div_ceil(result.shape[0].div_ceil(most_rows));
-        self.pieces(result.shape[0], step, &mut |this, row, rows| {
-            let seen = this.is_seen(product.acc, 0, row);
-            Function::when(this, seen, |this| {
-                if let Some(Op::Parallel {
-                    indices,
-                    extents,
-                    body,
-                }) = maker
-                {
-                    this.window = Some((product.a.tile, row));
-                    this.parallel(indices, &[rows, extents[1]], body, row);
+        let (height, width) = (result.shape[0], result.shape[1]);
+        let (most_rows, most_columns) = (
+            self.product_rows(height),
+            self.isa.product_columns(result.ty),
+        );
+        let across = width.div_ceil(most_columns);
+        let (first, rows) = self.rows_to_run(height);
+        let down = rows.div_ceil(most_rows);
+        self.pieces(width, most_columns, &mut |this, column, columns| {
+            this.pieces(rows, most_rows, &mut |this, row, rows| {
+                let ordinal = [
+                    (first, most_rows, across),
+                    (column, most_columns, down),
+                    (row, most_rows, 1),
+                ];
+                let number = ordinal
+                    .into_iter()
+                    .fold(Val::i64(0), |sum, (at, step, weight)| {
+                        let steps = this.f.binary_const("udiv", at, step);
+                        let pieces = this.f.binary_const("mul", steps, weight);
+                        this.f.binary("add", sum, pieces)
+                    });
+                let row = this.f.binary("add", row, first);
+                for &window in upcoming {
+                    this.prefetch_share(window, number, across * height.div_ceil(most_rows));
                 }
-                this.pieces(
-                    result.shape[1],
-                    most_columns,
-                    &mut |this, column, columns| {
-                        let across = result.shape[1].div_ceil(most_columns);
-                        let [down, along] = [(row, step), (column, most_columns)]
-                            .map(|(start, each)| this.f.binary_const("udiv", start, each));
-                        let before = this.f.binary_const("mul", down, across);
-                        let (piece, pieces) = (
-                            this.f.binary("add", before, along),
-                            across * result.shape[0].div_ceil(step),
-                        );
-                        upcoming
-                            .iter()
-                            .for_each(|&window| this.prefetch_share(window, piece, pieces));
-                        let seen = this.is_seen(product.acc, 1, column);
-                        Function::when(this, seen, |this| {
-                            this.register_kernel(
-                                product,
-                                Piece {
-                                    row,
-                                    rows,
-                                    column,
-                                    columns,
-                                },
-                            )
-                        });
-                    },
-                );
-                this.window = None;
+                let seen =
+                    [(0, row), (1, column)].map(|(axis, at)| this.is_seen(product.acc, axis, at));
+                let seen = this.f.binary("and", seen[0], seen[1]);
+                let piece = Piece {
+                    row,
+                    rows,
+                    column,
+                    columns,
+                };
+                Function::when(this, seen, |this| this.register_kernel(product, piece));
             });
         });
     }
 
     /// Whether the accumulator's elements from `first` on, along `axis`, may ever be stored.
-    fn is_seen(&mut self, acc: TileId, axis: usize, first: Val) -> Val {
+    pub(super) fn is_seen(&mut self, acc: TileId, axis: usize, first: Val) -> Val {
         let Some(edge) = self.edges.get(&acc).and_then(|edges| edges[axis].clone()) else {
             return Val::bool(true);
         };

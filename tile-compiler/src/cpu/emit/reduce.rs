@@ -16,7 +16,12 @@ impl Emitter<'_> {
         let (shape, ty) = (&self.kernel.tiles[from].shape, self.kernel.tiles[from].ty);
         let length = shape[outer.len()];
         if outer.len() + 1 < shape.len() {
-            return self.pieces(length, 1, &mut |this, at, _| {
+            let (first, rows) = match outer {
+                [] => self.rows_to_run(length),
+                _ => (Val::i64(0), length),
+            };
+            return self.pieces(rows, 1, &mut |this, at, _| {
+                let at = this.f.binary("add", at, first);
                 this.rows(combine, from, to, &[outer, &[at]].concat())
             });
         }
