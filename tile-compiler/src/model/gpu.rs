@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::chip::Chip;
 use super::occupancy::Occupancy;
 use super::workload::{Product, Workload, volume};
-use super::{Binding, Estimate, balance, kib, percent};
+use super::{Binding, Estimate, idleness, kib, percent};
 use crate::gpu::{Fit, fit};
 use crate::ir::{Kernel, Op, Scope, Type};
 use crate::target::Gpu;
@@ -164,7 +164,8 @@ pub(super) fn estimate(
     if alone > 1.2 * resident * busy {
         bound = "latency";
     }
-    let (rounds, idle) = balance(work.blocks().max(1.0), chip.cores);
+    let blocks = work.blocks().max(1.0);
+    let rounds = (blocks / chip.cores).ceil();
     let on_cores = rounds * (busy + 0.1 * stalls / resident).max(alone / resident);
     let together = resident * chip.cores;
     let missed = (work.order).missed((kernel, binding), work, together, chip.cache_bytes / 2.0);
@@ -202,7 +203,8 @@ pub(super) fn estimate(
             "in this block order the tensors are fetched {times:.1} times"
         ));
     }
-    reasons.extend(idle);
+    let idle = 1.0 - blocks / (rounds * chip.cores);
+    reasons.extend(idleness(blocks, chip.cores, idle));
     Estimate {
         cycles: on_cores.max(from_memory) + 0.1 * on_cores.min(from_memory),
         fits,

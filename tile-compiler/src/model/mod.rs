@@ -43,7 +43,7 @@ pub struct Estimate {
 pub fn estimate(kernel: &Kernel, binding: &Binding, processor: Processor) -> Estimate {
     let work = Workload::of(kernel, binding);
     let mut estimate = match processor {
-        Processor::Cpu { cores } => cpu::estimate(kernel, &work, cores.max(1)),
+        Processor::Cpu { cores } => cpu::estimate(kernel, binding, &work, cores.max(1)),
         Processor::Gpu(gpu) => gpu::estimate(kernel, binding, &work, gpu),
     };
     estimate.reasons.extend(work.reasons());
@@ -58,15 +58,15 @@ fn kib(bytes: f64) -> String {
     format!("{:.0} KiB", (bytes / 1024.0).ceil())
 }
 
-/// Says how much of the time some of `workers` idle, when they share `blocks` equal blocks.
-fn balance(blocks: f64, workers: f64) -> (f64, Option<String>) {
-    let rounds = (blocks / workers).ceil();
-    let idle = 1.0 - blocks / (rounds * workers);
-    let reason = || {
-        format!(
-            "{blocks} blocks leave {workers} cores {} idle",
-            percent(idle)
-        )
-    };
-    (rounds, (idle >= 0.05).then(reason))
+/// Says how much of the time some of `cores` idle, if it is much.
+fn idleness(blocks: f64, cores: f64, idle: f64) -> Option<String> {
+    let (noun, idle_text) = (
+        if blocks == 1.0 {
+            "block leaves"
+        } else {
+            "blocks leave"
+        },
+        percent(idle),
+    );
+    (idle >= 0.05).then(|| format!("{blocks} {noun} {cores} cores {idle_text} idle"))
 }
