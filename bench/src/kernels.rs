@@ -26,8 +26,8 @@ pub fn large_product(
     #[shape(k, n)] b: &Tensor<f32>,
     #[shape(m, n)] c: &mut Tensor<f32>,
 ) {
-    for [bx, by] in grid([n.div_ceil(512), m.div_ceil(512)]) {
-        multiply::<512, 512, 96>([a, b], c, [by * 512, bx * 512, k]);
+    for [bx, by] in grid([n.div_ceil(512), m.div_ceil(516)]) {
+        multiply::<516, 512, 128>([a, b], c, [by * 516, bx * 512, k]);
     }
 }
 
@@ -58,7 +58,7 @@ pub fn flat_product(
 const HEAD: usize = 64;
 
 /// Attention with no mask but the end of the sequence.
-#[kernel(types(T = [f16, f32]), config(BM = 256, BN = 128))]
+#[kernel(types(T = [f16, f32]), config(BM = 1024, BN = 256))]
 pub fn attention<T: Float, const BM: usize, const BN: usize>(
     #[shape(heads, seq, HEAD)] q: &Tensor<T>,
     #[shape(heads, seq, HEAD)] k: &Tensor<T>,

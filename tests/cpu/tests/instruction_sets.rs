@@ -152,6 +152,43 @@ fn a_ragged_product_skips_only_what_is_never_stored() {
 }
 
 #[test]
+fn a_product_skips_only_the_steps_where_both_operands_are_zeros() {
+    // An infinity of `b` meets the zeros past the edge of `a`, and a pad is no zero.
+    let body = "let mut x = shared::<f32>([2, 32]);
+        let mut y = shared::<f32>([32, 2]);
+        let mut acc = fragment::<f32>([2, 2]);
+        let mut padded = fragment::<f32>([2, 2]);
+        copy(a.at([0, 0]), &mut x);
+        copy(b.at([0, 0]), &mut y);
+        gemm(&x, &y, &mut acc);
+        copy(a.at([0, 0]).pad(1.0), &mut x);
+        copy(b.at([0, 2]).pad(2.0), &mut y);
+        gemm(&x, &y, &mut padded);
+        for [i, j] in parallel([2, 2]) { c[[i, j]] = if acc[[i, j]].is_nan() { -1.0 } else { acc[[i, j]] + padded[[i, j]] }; }";
+    let b = |i, j| {
+        if (i, j) == (12, 1) {
+            f32::INFINITY
+        } else {
+            1.0
+        }
+    };
+    let want = matrix([2, 2], |_, j| {
+        [3.0 * 5.0 + 2.0 * (3.0 * 5.0 + 27.0), -1.0][j]
+    });
+    check(
+        body,
+        1,
+        [
+            matrix([2, 5], |_, _| 3.0),
+            matrix([13, 2], b),
+            matrix([2, 2], b),
+        ],
+        want,
+        0.0,
+    );
+}
+
+#[test]
 fn a_product_that_is_reduced_computes_its_overhang() {
     let body = "let mut x = shared::<f32>([12, 7]);
         let mut acc = fragment::<f32>([12, 12]);

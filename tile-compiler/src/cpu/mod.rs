@@ -6,6 +6,7 @@ mod emit;
 mod expand;
 
 mod pack;
+mod padding;
 mod storage;
 mod strips;
 

@@ -27,7 +27,7 @@ use crate::analyses::effects::Effects;
 use crate::analyses::linear::{self, Linear};
 use crate::analyses::ranges::{self, Range};
 use crate::analyses::varying;
-use crate::ir::{Access, Arena, Block, Kernel, Op, TileId, Value};
+use crate::ir::{Access, Arena, Block, Kernel, Memory, Op, TileId, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::passes::Native;
 use crate::target::Isa;
@@ -78,6 +78,10 @@ struct Emitter<'a> {
     arguments: Vec<Val>,
     memory: Val,
     block: Vec<Val>,
+    /// The index in which blocks that run in turn differ.
+    fastest_block_index: Option<Value>,
+    /// What the earlier of the body's outermost statements touch.
+    read_before: BTreeSet<Memory>,
     values: Arena<Value, Val>,
 }
 
@@ -148,6 +152,8 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         arguments,
         memory,
         block: Vec::new(),
+        fastest_block_index: None,
+        read_before: BTreeSet::new(),
         values: kernel.values.map(|_| Val::poison(Ty::I1)),
     };
     let once = Lanes {
@@ -208,6 +214,10 @@ impl Emitter<'_> {
                 if let Some(step) = self.step.filter(|_| groups.peek().is_some()) {
                     upcoming.extend(self.next_windows(stmt, step));
                 }
+            }
+            if std::ptr::eq(block, &self.kernel.body) {
+                self.read_before
+                    .extend(Effects::of(stmt).iter().map(|(memory, _)| memory));
             }
         }
     }

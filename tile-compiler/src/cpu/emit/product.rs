@@ -5,7 +5,8 @@
 
 use super::Emitter;
 use super::streams::Window;
-use crate::ir::{Combine, Operand, TileId};
+use crate::cpu::padding::zeros_from;
+use crate::ir::{Combine, Operand, Stmt, TileId};
 use crate::llvm::{Function, Val};
 
 /// The steps along `k` in one pass of the inner loop.
@@ -27,6 +28,8 @@ pub struct Product {
     pub acc: TileId,
     /// Whether the accumulator is to be taken as zeros.
     pub from_zero: bool,
+    /// The steps along `k` after which both operands are zeros.
+    pub steps: Val,
 }
 
 impl Emitter<'_> {
@@ -35,8 +38,31 @@ impl Emitter<'_> {
         all.div_ceil(all.div_ceil(self.isa.product_rows()))
     }
 
-    /// Runs the product on the present strip, and prefetches the strip's share of `upcoming`.
-    pub(super) fn product(&mut self, product: Product, upcoming: &[Window]) {
+    /// How far along `k` a product must go, after the statements `before` it.
+    pub(super) fn steps_needed(&mut self, before: &[Stmt], a: Operand, b: TileId) -> Val {
+        let edge = |tile, axis| {
+            zeros_from(
+                self.kernel,
+                (&self.linear, &self.ranges),
+                before,
+                tile,
+                axis,
+            )
+        };
+        let Some(edges) = edge(a.tile, usize::from(!a.transposed)).zip(edge(b, 0)) else {
+            return Val::i64(self.kernel.tiles[b].shape[0].into());
+        };
+        let left = [edges.0, edges.1].map(|edge| {
+            let origin = self.evaluate(&edge.origin, None);
+            self.f
+                .intrinsic("usub.sat", &[self.values[edge.length], origin])
+        });
+        self.f.intrinsic("umax", &left)
+    }
+
+    /// Runs the product on the present strip. Meanwhile it prefetches the strip's share of
+    /// `upcoming`, and all of `below`.
+    pub(super) fn product(&mut self, product: Product, upcoming: &[Window], below: &[Window]) {
         let result = &self.kernel.tiles[product.acc];
         let (height, width) = (result.shape[0], result.shape[1]);
         let (most_rows, most_columns) = (
@@ -48,18 +74,21 @@ impl Emitter<'_> {
         let down = rows.div_ceil(most_rows);
         self.pieces(width, most_columns, &mut |this, column, columns| {
             this.pieces(rows, most_rows, &mut |this, row, rows| {
-                let ordinal = [
-                    (first, most_rows, across),
-                    (column, most_columns, down),
-                    (row, most_rows, 1),
-                ];
-                let number = ordinal
-                    .into_iter()
-                    .fold(Val::i64(0), |sum, (at, step, weight)| {
+                let [in_strip, earlier] = [
+                    &[(column, most_columns, down), (row, most_rows, 1)][..],
+                    &[(first, most_rows, across)],
+                ]
+                .map(|digits| {
+                    digits.iter().fold(Val::i64(0), |sum, &(at, step, weight)| {
                         let steps = this.f.binary_const("udiv", at, step);
                         let pieces = this.f.binary_const("mul", steps, weight);
                         this.f.binary("add", sum, pieces)
-                    });
+                    })
+                });
+                let number = this.f.binary("add", earlier, in_strip);
+                for &window in below {
+                    this.prefetch_share(window, in_strip, across * down);
+                }
                 let row = this.f.binary("add", row, first);
                 for &window in upcoming {
                     this.prefetch_share(window, number, across * height.div_ceil(most_rows));
@@ -95,6 +124,7 @@ impl Emitter<'_> {
             b,
             acc,
             from_zero,
+            steps: needed,
         }: Product,
         piece: Piece,
     ) {
@@ -161,7 +191,11 @@ impl Emitter<'_> {
             sums
         };
         let whole = Val::i64((depth - depth % UNROLL).into());
-        sums = self.count(Val::i64(0), whole, UNROLL, &sums, |this, first, sums| {
+        let end = match needed.as_constant() {
+            Some(_) => whole,
+            None => self.f.intrinsic("umin", &[needed, whole]),
+        };
+        sums = self.count(Val::i64(0), end, UNROLL, &sums, |this, first, sums| {
             steps(this, first, UNROLL, sums)
         });
         sums = self.count(

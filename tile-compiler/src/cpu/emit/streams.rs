@@ -45,8 +45,15 @@ impl Emitter<'_> {
         let Memory::Tensor(tensor) = access.memory else {
             return;
         };
+        // A product prefetches for the loops that run with it.
+        if self.strip.is_some() {
+            return;
+        }
         let Some(row) = lanes.row else {
-            let ahead = self.f.offset(pointer, Val::i64(PREFETCH_BYTES));
+            let distance = self
+                .to_next_block(tensor, access)
+                .unwrap_or(Val::i64(PREFETCH_BYTES));
+            let ahead = self.f.offset(pointer, distance);
             return self.prefetch(ahead, false);
         };
         if let Some(axis) = access
@@ -61,8 +68,38 @@ impl Emitter<'_> {
         }
     }
 
+    /// The bytes to the same place in the next block's row, if this block has been through its own
+    /// before. That is then in cache, and memory would otherwise idle.
+    fn to_next_block(&mut self, tensor: TensorId, access: &Access) -> Option<Val> {
+        let block = self
+            .fastest_block_index
+            .filter(|_| self.read_before.contains(&access.memory))?;
+        let factors = access
+            .index
+            .iter()
+            .map(|&index| self.linear[index].factor(block));
+        let (axis, factor) = factors.enumerate().find(|&(_, factor)| factor != 0)?;
+        let stride = self.stride(tensor, axis);
+        Some(self.f.binary_const("mul", stride, factor as u64))
+    }
+
     /// The windows that `stmt`, which has just run, will read when the loop's `step` is one more.
     pub(super) fn next_windows(&mut self, stmt: &Stmt, step: Value) -> Vec<Window> {
+        let next = self.f.binary_const("add", self.values[step], 1u32);
+        self.windows(stmt, (step, next))
+    }
+
+    /// The windows that `stmt` will read for its `rows` rows from `first` on.
+    pub(super) fn windows_below(&mut self, stmt: &Stmt, first: Val, rows: u32) -> Vec<Window> {
+        let Op::Parallel { indices, .. } = &stmt.op else {
+            return Vec::new();
+        };
+        let windows = self.windows(stmt, (indices[0], first)).into_iter();
+        windows.map(|window| Window { rows, ..window }).collect()
+    }
+
+    /// The windows of `stmt` that move with `step`, as they are when that is `next`.
+    fn windows(&mut self, stmt: &Stmt, (step, next): (Value, Val)) -> Vec<Window> {
         let Op::Parallel {
             indices,
             extents,
@@ -107,10 +144,10 @@ impl Emitter<'_> {
             {
                 return None;
             }
-            let next = self.f.binary_const("add", self.values[step], 1u32);
-            forms
-                .iter_mut()
-                .for_each(|form| form.terms.retain(|term| ![row, column].contains(&term.0)));
+            for form in &mut forms {
+                form.terms
+                    .retain(|&(atom, _)| atom == step || ![row, column].contains(&atom));
+            }
             let index: Vec<Val> = forms
                 .iter()
                 .map(|form| self.evaluate(form, Some((step, next))))

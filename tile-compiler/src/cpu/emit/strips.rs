@@ -56,6 +56,10 @@ impl Emitter<'_> {
         self.pieces(group.rows, height, &mut |this, first, rows| {
             let seen = only_result.map_or(Val::bool(true), |acc| this.is_seen(acc, 0, first));
             Function::when(this, seen, |this| {
+                let next = this.f.binary_const("add", first, height);
+                let mut below = Vec::from_iter(
+                    members().flat_map(|stmt| this.windows_below(stmt, next, height)),
+                );
                 let (passing, mut upcoming) = (group.passing.clone(), upcoming);
                 this.strip = Some(Strip {
                     first,
@@ -64,15 +68,21 @@ impl Emitter<'_> {
                 });
                 for (at, stmt) in group.members.iter().zip(members()) {
                     if let Op::Gemm { a, b, acc, .. } = stmt.op {
-                        let from_zero = zeroed.contains_key(at);
+                        let (from_zero, steps) = (
+                            zeroed.contains_key(at),
+                            this.steps_needed(&block.stmts[..*at], a, b.tile),
+                        );
+                        let product = Product {
+                            a,
+                            b: b.tile,
+                            acc,
+                            from_zero,
+                            steps,
+                        };
                         this.product(
-                            Product {
-                                a,
-                                b: b.tile,
-                                acc,
-                                from_zero,
-                            },
+                            product,
                             std::mem::take(&mut upcoming),
+                            &std::mem::take(&mut below),
                         );
                     } else {
                         this.statement(&stmt.op, lanes);

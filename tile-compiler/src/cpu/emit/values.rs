@@ -101,7 +101,12 @@ impl Emitter<'_> {
                 self.arguments[self.slots.param(position)],
             ),
             Expr::Dim(tensor, axis) => self.arguments[self.slots.dim(tensor, axis)],
-            Expr::BlockIndex(axis) => self.block[axis],
+            Expr::BlockIndex(axis) => {
+                if axis == 0 {
+                    self.fastest_block_index = Some(value);
+                }
+                self.block[axis]
+            }
             _ => self
                 .narrow_comparison(expr, count, lanes)
                 .unwrap_or_else(|| {
