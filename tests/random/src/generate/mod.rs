@@ -153,7 +153,11 @@ impl Generator {
             names: 0,
         };
         generator.body();
-        generator.text(threads)
+        // A kernel with no output shows nothing.
+        match generator.params.iter().any(|param| param.contains("&mut")) {
+            true => generator.text(threads),
+            false => Self::kernel(generator.rng.u64(..)),
+        }
     }
 
     fn text(mut self, threads: usize) -> String {
