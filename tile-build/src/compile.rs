@@ -193,6 +193,7 @@ fn recipe() -> u64 {
     [
         include_str!("compile.rs"),
         include_str!("toolchain/amd.rs"),
+        include_str!("toolchain/dialect.rs"),
         include_str!("toolchain/library.rs"),
         include_str!("toolchain/mod.rs"),
         include_str!("toolchain/nvidia.rs"),

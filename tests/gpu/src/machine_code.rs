@@ -6,7 +6,7 @@ use std::process::Command;
 use serde_json::Value;
 use tile_build::{Env, toolchain};
 
-use crate::{Kernel, TOOLS};
+use crate::Kernel;
 
 /// What `scripts/loopstats.py` reports about a binary.
 #[derive(Debug)]
@@ -19,7 +19,8 @@ pub struct MachineCode {
 impl Kernel {
     /// The best variant as a cubin or an hsaco, and the bytes that it spills to memory.
     pub fn assemble(&self) -> (Vec<u8>, u32) {
-        let compiled = TOOLS
+        let compiled = self
+            .tools
             .compile(&self.variants[0].llvm, &self.target, &self.ir.name)
             .expect("it assembles");
         let (binary, usage) = compiled

@@ -1,21 +1,11 @@
 //! Runs a kernel in the simulator, with every check on.
 
-use std::sync::LazyLock;
-
-use tile_build::toolchain::Toolchain;
-use tile_compiler::abi::Condition;
 use tile_compiler::ir::{Constant, Type};
 use tile_sim::{Events, Fault, Launch, Module, Region, TensorMap};
 
 use crate::Kernel;
 
 const ALIGNMENT: usize = 256;
-
-static PTX_ONLY: LazyLock<Toolchain> = LazyLock::new(|| {
-    Toolchain::discover()
-        .expect("LLVM is found")
-        .without_ptxas()
-});
 
 /// A contiguous tensor's shape and values. It takes the type of the parameter it is passed for.
 #[derive(Clone, Debug, PartialEq)]
@@ -124,15 +114,11 @@ impl Kernel {
             );
         }
         slots.extend([grid[0] as u64, grid[1] as u64, 1, 0, 0, 0]);
-        let holds = |condition: &Condition| match *condition {
-            Condition::MultipleOf { slot, factor } => slots[slot].is_multiple_of(factor),
-            Condition::AtMost { slot, limit } => slots[slot] <= limit,
-            Condition::Equals { slot, value } => slots[slot] == value,
-        };
+
         let variant = self
             .variants
             .iter()
-            .find(|variant| variant.conditions.iter().all(holds))
+            .find(|variant| variant.allows(&slots))
             .expect("the last has no conditions");
 
         for map in &variant.tensor_maps {
@@ -155,7 +141,7 @@ impl Kernel {
         }
 
         let arch = self.target.name();
-        let compiled = PTX_ONLY
+        let compiled = (self.tools.clone().without_ptxas())
             .compile(&variant.llvm, &self.target, &self.ir.name)
             .unwrap_or_else(|error| panic!("{error}"));
         let module = Module::parse(&edit(&compiled.simulated.expect("a GPU has text")), arch)

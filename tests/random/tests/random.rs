@@ -2,8 +2,9 @@
 
 use std::process::Command;
 
-fn agree(arguments: &[String]) {
+fn agree(arguments: &[String], llvm: Option<&str>) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tile-random"));
+    command.envs(llvm.map(|folder| ("TILE_LLVM", folder)));
     let output = command
         .args(arguments)
         .current_dir(env!("CARGO_TARGET_TMPDIR"))
@@ -16,7 +17,13 @@ fn agree(arguments: &[String]) {
 
 #[test]
 fn a_quick_batch_agrees_with_rustc() {
-    agree(&["run", "0", "35"].map(String::from));
+    agree(&["run", "0", "70"].map(String::from), None);
+}
+
+#[test]
+fn the_oldest_llvm_agrees_too() {
+    let arguments = ["run", "100", "12", "cpu", "sm_80", "gfx942", "gfx1100"];
+    agree(&arguments.map(String::from), Some("/usr/lib/llvm-19/bin"));
 }
 
 #[test]
@@ -34,5 +41,6 @@ fn past_failures_stay_fixed() {
             .into_iter()
             .chain(paths)
             .collect::<Vec<_>>(),
+        None,
     );
 }

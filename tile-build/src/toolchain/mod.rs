@@ -1,6 +1,7 @@
 //! Turns LLVM IR into machine code, with LLVM, `ptxas` and `lld`.
 
 mod amd;
+mod dialect;
 mod discover;
 mod library;
 mod nvidia;
@@ -19,7 +20,7 @@ use crate::files::{self, Scratch};
 use crate::{Env, Error};
 
 /// The tools found on this machine.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Toolchain {
     llvm: Llvm,
     ptxas: Option<Ptxas>,
@@ -27,7 +28,7 @@ pub struct Toolchain {
     scratch: PathBuf,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Llvm {
     /// A shared library, loaded when first used.
     Library(PathBuf),

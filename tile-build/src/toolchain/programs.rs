@@ -4,18 +4,19 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::discover::program;
-use super::{Format, Request, Response, process};
+use super::{Format, Request, Response, dialect, process};
 use crate::Error;
 use crate::files::{self, Scratch};
 
 /// The oldest LLVM that reads our IR.
 pub(super) const OLDEST_LLVM: u32 = 19;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Programs {
     opt: PathBuf,
     pub(super) llc: PathBuf,
     pub(super) version: String,
+    release: u32,
 }
 
 impl Programs {
@@ -31,9 +32,10 @@ impl Programs {
             .and_then(|rest| rest.split_whitespace().next())
             .unwrap_or("unknown");
         match version.split('.').next().map(str::parse::<u32>) {
-            Some(Ok(OLDEST_LLVM..)) => Ok(Self {
+            Some(Ok(release @ OLDEST_LLVM..)) => Ok(Self {
                 opt,
                 llc,
+                release,
                 version: version.to_owned(),
             }),
             _ => Err(format!(
@@ -53,9 +55,17 @@ impl Programs {
                 format!("-mcpu={}", target.cpu),
                 format!("-mattr={}", target.features),
             ]);
-            process::run(&mut command, &request.subject)
+            let said = process::run(&mut command, &request.subject)?;
+            // It only warns, and goes on with a processor of its own choice.
+            match said.contains("is not a recognized") {
+                true => Err(self.lacks(&target.cpu, request)),
+                false => Ok(()),
+            }
         };
-        files::write(&dir.join("kernel"), request.ir.as_bytes())?;
+        files::write(
+            &dir.join("kernel"),
+            dialect::respell(&request.ir, self.release).as_bytes(),
+        )?;
         let passes = format!("-passes={}", target.passes);
         run(&self.opt, &["-S", &passes, "kernel", "-o", "optimized.ll"])?;
         let mut input = "optimized.ll";
@@ -74,6 +84,22 @@ impl Programs {
             &[&options[..], &[format, input, "-o", "code"]].concat(),
         )?;
         let code = files::read(&dir.join("code"))?;
+        // A kernel calls nothing, so this is an intrinsic that was not recognised.
+        let assembly = std::str::from_utf8(&code).unwrap_or_default();
+        if let Some((_, rest)) = assembly.split_once(".extern .func") {
+            let name = rest
+                .split_whitespace()
+                .find(|word| word.starts_with("llvm"));
+            return Err(self.lacks(name.unwrap_or("an instruction"), request));
+        }
         Ok(Response { optimized, code })
+    }
+
+    fn lacks(&self, what: &str, request: &Request) -> Error {
+        let message = format!(
+            "LLVM {} does not know {what}; use a newer one, such as that of `rustup component add llvm-tools`",
+            self.version
+        );
+        Error::tool(self.llc.display(), &request.subject, message)
     }
 }

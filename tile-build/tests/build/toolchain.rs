@@ -84,6 +84,27 @@ fn line_numbers_reach_the_simulator_alone() {
 }
 
 #[test]
+fn what_an_old_llvm_does_not_know_is_an_error() {
+    let old = Toolchain::find(&Env::current().with("TILE_LLVM", "/usr/lib/llvm-19/bin")).unwrap();
+    let unknown = "declare void @llvm.nvvm.novelty()
+    define ptx_kernel void @k() {
+        call void @llvm.nvvm.novelty()
+        ret void
+    }";
+    for (ir, arch, lacked) in [
+        (twice(&gpu("gfx950"), false), "gfx950", "gfx950"),
+        (twice(&gpu("sm_120"), false), "sm_120", "sm_120"),
+        (unknown.to_owned(), "sm_80", "llvm.nvvm.novelty"),
+    ] {
+        let error = old.compile(&ir, &gpu(arch), "k").unwrap_err().to_string();
+        assert!(
+            error.contains(&format!("does not know {lacked}")),
+            "{error}"
+        );
+    }
+}
+
+#[test]
 fn cpu_objects_follow_the_platform() {
     let toolchain = Toolchain::discover().unwrap();
     for (triple, offset, mark) in [

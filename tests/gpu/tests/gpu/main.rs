@@ -2,6 +2,7 @@
 
 mod atomics;
 mod coverage;
+mod fallback;
 mod layouts;
 mod machine_code;
 mod outside;
