@@ -19,6 +19,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bench_build import Package, Script
+
 ROOT = Path(__file__).resolve().parent.parent
 SCRIPTS, DOCS = ROOT / "scripts", ROOT / "docs"
 ARCHITECTURES = ["sm_80", "sm_90", "gfx942", "gfx1100"]
@@ -31,6 +33,7 @@ TITLES = {
 }
 # saxpy moves three words for each two that a copy moves.
 SAXPY_BYTES_PER_COPY_BYTE = 1.5
+BUILD_TURNS = 5
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,10 @@ def chart(name: str, title: str, series: list[str], rows: list[Bars]) -> str:
     scale = width / max(ratio for row in rows for ratio in row.ratios)
     height, colours = top + pitch * len(rows) + 10, ["#1f6feb", "#d1740a"]
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="750" height="{height}" '
-        'font-family="sans-serif" font-size="12">',
+        (
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="750" height="{height}" '
+            'font-family="sans-serif" font-size="12">'
+        ),
         f'<rect width="750" height="{height}" fill="white"/>',
         f'<text x="10" y="20" font-weight="bold">{title}</text>',
     ]
@@ -177,8 +182,74 @@ def gpu() -> None:
     )
 
 
+def compile_times(python: Path, package: Package, script: Script) -> str:
+    """Time the kernels of the GPU section in turn with the peers' compilers."""
+
+    def peer_seconds(peer: str, kernel: str, arch: str) -> float:
+        out = package.folder / "peers"
+        built = run(python, SCRIPTS / "peers.py", peer, kernel, arch, "--out", out)
+        return float(json.loads(built.splitlines()[-1])["compile"]["wall"])
+
+    rows = []
+    for kernel in ["gemm", "attention"]:
+        source = (ROOT / "tests" / "gpu" / "kernels" / f"{kernel}.rs").read_text(encoding="utf-8")
+        package.write("src/kernels.rs", f"use tile_runtime::lang::*;\n{source}")
+        for arch in ARCHITECTURES:
+            turns = [
+                (script.uncached(arch), peer_seconds("triton", kernel, arch))
+                for _ in range(BUILD_TURNS)
+            ]
+            rows.append(
+                [
+                    kernel,
+                    arch,
+                    f"{statistics.median(ours.seconds for ours, _ in turns):.2f}",
+                    f"{statistics.median(theirs for _, theirs in turns):.2f}",
+                    f"{statistics.median(theirs / ours.seconds for ours, theirs in turns):.2f}×",
+                    f"{peer_seconds('tilelang', kernel, arch):.1f}" if "sm_" in arch else "",
+                    f"{max(ours.peak_bytes for ours, _ in turns) / 1e6:.0f}",
+                ]
+            )
+    header = ["tile, s", "Triton, s", "speed", "TileLang, s", "tile's memory, MB"]
+    return table(["kernel", "architecture", *header], rows)
+
+
+def binary_sizes(package: Package) -> list[list[str]]:
+    """Weigh the package's program with more and more in it."""
+    main = (package.folder / "src" / "main.rs").read_text(encoding="utf-8")
+    package.write("src/main.rs", 'fn main() { println!("hello"); }')
+    empty = package.release_bytes("cpu")
+    package.write("src/main.rs", main)
+    base = package.release_bytes("cpu")
+    rows = [["the runtime and saxpy's three CPU images add", f"{(base - empty) / 1e3:.0f} kB"]]
+    for arch in ARCHITECTURES:
+        added = package.release_bytes(f"cpu,{arch}") - base
+        rows.append([f"saxpy's {arch} images add", f"{added / 1e3:.0f} kB"])
+    return rows
+
+
 def build() -> None:
-    print(run(peers_python(), SCRIPTS / "bench_build.py"))
+    python = peers_python()
+    with tempfile.TemporaryDirectory() as name:
+        package = Package(Path(name))
+        first = package.build()
+        script = Script(package)
+
+        def host_edit() -> str:
+            return f"{statistics.median(script.cached().seconds for _ in range(BUILD_TURNS)):.2f} s"
+
+        built, linked = map(package.dependencies, ["normal,build", "normal,no-proc-macro"])
+        rows = [
+            ["the first `cargo build`", f"{first.seconds:.0f} s"],
+            ["crates built, and linked into the program", f"{built}, {linked}"],
+            ["the build script after a host-only edit", host_edit()],
+        ]
+        sizes = binary_sizes(package)
+        kernels = compile_times(python, package, script)
+        package.take_sources(ROOT / "examples" / "kernels" / "src")
+        script = Script(package)
+        rows.append(["the same, with all the example kernels", host_edit()])
+    publish("build-time", f"{kernels}\n{table(['a new package', 'cost'], rows + sizes)}")
 
 
 def main() -> None:

@@ -15,7 +15,12 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path(__file__).parent / "tilelang"
-TYPES = {"gemm": ["fp16"] * 3, "attention": ["fp16"] * 4, "softmax": ["fp32"] * 2, "add": ["fp32"] * 3}
+TYPES = {
+    "gemm": ["fp16"] * 3,
+    "attention": ["fp16"] * 4,
+    "softmax": ["fp32"] * 2,
+    "add": ["fp32"] * 3,
+}
 # TileLang sorts a kernel's parameters by name. These give each one's position in the source.
 ORDER = {"gemm": "0,1,2", "attention": "1,3,0,2", "softmax": "1,0", "add": "2,0,1"}
 # On sm_90 some are tensor maps: the position, the shape and the box, innermost axis first.
