@@ -230,3 +230,40 @@ impl Scalar {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str = include_str!("../../tests/cli/exported/signature-1.json");
+
+    #[test]
+    fn version_1_is_read_whole() {
+        let kernel = Kernel::parse("axpy", VERSION_1).unwrap();
+        let documentation = [
+            "`y += alpha * x`.",
+            "",
+            "- `alpha`: float16 or float32",
+            "- `x`: float16 or float32 of shape `[n]`",
+            "- `y`: float16 or float32 of shape `[n]`, written",
+        ];
+        assert_eq!(kernel.documentation(), documentation);
+        assert_eq!(
+            (&*kernel.library, &kernel.type_params[..]),
+            ("ops", &["T".to_owned()][..])
+        );
+    }
+
+    #[test]
+    fn a_later_version_or_code_for_a_name_is_refused() {
+        for (old, new, why) in [
+            (r#""version":1"#, r#""version":2"#, "version 2"),
+            (r#""alpha""#, r#""a); evil(""#, "not an identifier"),
+        ] {
+            let refusal = Kernel::parse("axpy", &VERSION_1.replace(old, new))
+                .err()
+                .unwrap();
+            assert!(refusal.to_string().contains(why), "{refusal}");
+        }
+    }
+}

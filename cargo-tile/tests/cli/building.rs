@@ -213,3 +213,31 @@ fn the_users_own_cudarc_keeps_its_version_and_linking() {
     );
     user.cargo(&["build", "--lib"]).expect(0);
 }
+
+#[test]
+fn any_name_that_rust_allows_works_however_the_file_was_saved() {
+    let user = User::package("named", "cpu,sm_80,gfx942");
+    let source = r#"/* ü */ use tile_runtime::lang::*; /* 変 */ #[kernel(config(Größe = 4), bench(r#in = 9))] fn größer<const Größe: usize>(
+        #[shape(r#in)] 値: &mut Tensor<f32>, r#fn: f32,
+    ) { for [ä] in grid([r#in.div_ceil(Größe)]) { for [i] in parallel([Größe]) { 値[[ä * Größe + i]] = r#loop(r#fn); } } }
+    #[device] fn r#loop(x: f32) -> f32 { x + 1.0 }
+    #[kernel(types(r#dyn = [f32]), config(r#as = 2))]
+    fn r#match<r#dyn: Float, const r#as: usize>(#[shape(n)] r#ref: &mut Tensor<r#dyn>) {
+        for [i] in grid([n]) { r#ref[[i]] *= (r#as as f32).cast::<r#dyn>(); }
+    }
+    fn main() {}
+    #[test] fn both_run() -> Result<(), tile_runtime::Error> {
+        let mut y = tile_runtime::Device::best()?.zeros([5])?;
+        größer(&mut y, 2.0)?;
+        MatchKernelConfig::default().with_as(2).launch(&mut y)?;
+        assert_eq!((y.to_vec()?, match_info().name()), (vec![6.0; 5], "match"));
+        Ok(())
+    }"#;
+    user.write(
+        "src/main.rs",
+        format!("\u{feff}{source}").replace('\n', "\r\n"),
+    );
+    user.tile(&["test"])
+        .expect(0)
+        .says("reference ok cpu ok sim:sm_80 ok sim:gfx942 ok");
+}

@@ -12,12 +12,14 @@ fn other_languages_call_an_exported_library() {
         .says("`ops` has no library");
     user.write("src/lib.rs", "mod kernels;\npub use kernels::*;\n");
     user.write("src/kernels.rs", include_str!("exported/kernels.rs"));
-    let exported = user.tile(&["export", "--wheel", "--out", "out"]).expect(0);
+    // The stand-in driver runs PTX as it is.
+    let mut export = user.tile_command(&["export", "--wheel", "--out", "out"]);
+    let exported = Ran::of(export.env("TILE_PTXAS", "none")).expect(0);
     let exported = exported.says("Exported axpy, match, rounded");
     user.tile(&["audit", LIBRARY])
         .expect(0)
         .says("shared library")
-        .says("axpy<f16> native");
+        .says("axpy<f16> native ptx");
     from_c(&user);
     from_python(&user, exported.out.lines().last().unwrap());
     from_rust(&user);
@@ -97,6 +99,16 @@ fn from_rust(user: &User) {
     cargo.args(["run", "--manifest-path=ops-stubs/Cargo.toml"]);
     let ran = Ran::of(&mut cargo).expect(0).says("Rust is right");
     assert!(!ran.err.contains("warning"), "{}", ran.err);
+    let stand_in = std::env::current_exe()
+        .unwrap()
+        .with_file_name("libstand_in.so");
+    std::os::unix::fs::symlink(stand_in, user.dir.join("out/libcuda.so")).unwrap();
+    cargo
+        .env("LD_LIBRARY_PATH", user.dir.join("out"))
+        .env("STAND_IN_GPUS", "sm_80");
+    Ran::of(&mut cargo)
+        .expect(0)
+        .says("Rust is right on cuda:0");
     Ran::of(cargo.env("OPS_LIBRARY", "absent.so"))
         .expect(1)
         .says("set OPS_LIBRARY");

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use tile_build::bundle;
+
 use crate::user::{Ran, User, checkout, target_dir};
 
 #[test]
@@ -88,9 +90,19 @@ fn a_package_gives_cubins_to_a_user_without_ptxas() {
         .expect(0)
         .says("audit passed");
 
-    let archive = fs::File::open(target_dir().join("package/shipped-0.1.0.crate")).unwrap();
+    let archive = fs::read(target_dir().join("package/shipped-0.1.0.crate")).unwrap();
+    for at in (1..8).map(|eighth| eighth * archive.len() / 8) {
+        let mut flipped = archive.clone();
+        flipped[at] ^= 4;
+        for damaged in [&archive[..at], &flipped] {
+            user.write("../damaged.crate", damaged);
+            user.tile(&["audit", "../damaged.crate"])
+                .expect(2)
+                .says("truncated or damaged");
+        }
+    }
     let unpacked = user.dir.with_file_name("shipped-0.1.0");
-    tar::Archive::new(flate2::read::GzDecoder::new(archive))
+    tar::Archive::new(flate2::read::GzDecoder::new(&archive[..]))
         .unpack(unpacked.parent().unwrap())
         .unwrap();
     let mut build = user.tile_command(&["build"]);
@@ -106,4 +118,75 @@ fn a_package_gives_cubins_to_a_user_without_ptxas() {
     user.tile(&["package", "--no-verify"])
         .expect(1)
         .says("src/kernels.rs is left out of the package");
+}
+
+/// With 32 threads, its fragment cannot stay in registers.
+const SPILLING: &str = r#"use tile_runtime::lang::*;
+#[kernel(config(threads = 32))]
+pub fn spilling(#[shape(n, 320)] x: &Tensor<f32>, #[shape(32, 320)] y: &mut Tensor<f32>) {
+    for _ in grid([1]) {
+        let mut t = fragment::<f32>([32, 320]);
+        for row in 0..n {
+            for [i, j] in parallel([32, 320]) { t[[i, j]] = t[[i, j]] * x[[row, 0]] + (i + j) as f32; }
+        }
+        copy(&t, y.at_mut([0, 0]));
+    }
+}
+#[unsafe(no_mangle)]
+pub extern "C" fn entry() -> usize { spilling_info().images().len() + "/home/builder/work".as_ptr().addr() }
+"#;
+
+#[test]
+fn audit_flags_what_would_trip_a_release() {
+    let user = User::package("flagged", "sm_80");
+    user.write("src/lib.rs", SPILLING);
+    user.write("empty.c", "");
+    Ran::of(
+        user.command("cc")
+            .args(["-shared", "empty.c", "-o", "libcuda.so"]),
+    )
+    .expect(0);
+    let link = format!(
+        "-Clink-arg=-Wl,--no-as-needed,-L{},-lcuda",
+        user.dir.display()
+    );
+    user.cargo(&[
+        "rustc",
+        "--lib",
+        "--crate-type=staticlib,cdylib",
+        "--",
+        &link,
+    ])
+    .expect(0);
+    let built = |file: &str| target_dir().join("debug").join(file).display().to_string();
+    user.tile(&["audit", &built("libflagged.a")])
+        .expect(0)
+        .says("(static library)")
+        .says("spilling native");
+    user.tile(&["audit", &built("libflagged.so"), "--deny-warnings"])
+        .expect(1)
+        .says("it links to libcuda.so")
+        .says("paths of the machine that built it: /home/builder")
+        .says("of `spilling` for sm_80 spills");
+
+    let library = fs::read(built("libflagged.so")).unwrap();
+    let mut mislabelled = bundle::scan(&library).remove(0).1.unwrap();
+    mislabelled.units[0].arch = "sm_86".into();
+    user.write(
+        "mislabelled",
+        [library, mislabelled.encode().bytes].concat(),
+    );
+    user.tile(&["audit", "mislabelled"])
+        .expect(1)
+        .says("cubin of `spilling` for sm_86 has a header that names sm_80");
+
+    user.write("tile-tuning.toml", "version = 1\n");
+    user.edit(
+        "Cargo.toml",
+        "[package]\n",
+        "[package]\nexclude = [\"tile-tuning.toml\"]\n",
+    );
+    user.tile(&["audit"])
+        .expect(1)
+        .says("tile-tuning.toml is left out of the package");
 }

@@ -1,7 +1,7 @@
 use ops_stubs::tile_runtime::{Device, Error, f16};
 
 fn main() -> Result<(), Error> {
-    let device = Device::open("cpu")?;
+    let device = Device::best()?;
     let x = device.upload(&[1.0f32, 2.0, 3.0], [3])?;
     let mut y = device.upload(&[10.0f32, 20.0, 30.0], [3])?;
     ops_stubs::axpy(0.5, &x, &mut y)?;
@@ -19,6 +19,6 @@ fn main() -> Result<(), Error> {
 
     let error = ops_stubs::axpy(1.0, &x, &mut device.zeros::<f32>([17])?).unwrap_err();
     assert!(error.to_string().contains("17"), "{error}");
-    println!("Rust is right");
+    println!("Rust is right on {device}");
     Ok(())
 }
