@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure tile beside its peers, and write the tables and charts of docs/performance.md.
 
-    scripts/bench.py [cpu] [gpu] [build]        (default: all)
+    scripts/bench.py [cpu] [planner] [gpu] [simulator] [build]        (default: all)
 
 Run `scripts/test --install` first. The peers take about 6 GiB, and are installed in target/peers
 unless PEERS_VENV names an environment that has peers-requirements.txt.
@@ -140,6 +140,25 @@ def cpu() -> None:
     )
 
 
+def planner() -> None:
+    rows = []
+    for threads in ["1", "2"]:
+        output = run("cargo", "bench", "-p", "tile-build", "--bench", "planner", "--", threads)
+        for shape, _, *times in map(str.split, output.splitlines()[2:]):
+            rows.append([shape.replace("x", "×"), threads, *times])
+    publish("planner", table(["shape", "threads", "first", "best of five", "median"], rows))
+
+
+def simulator() -> None:
+    output = run("cargo", "run", "--release", "-p", "gpu-tests", "--example", "simulate")
+    times = ", ".join(
+        f"{arch} {seconds} s" for arch, seconds in map(str.split, output.splitlines())
+    )
+    publish(
+        "simulator", f"A 256³ f16 GEMM with every check on, in a release build, takes: {times}.\n"
+    )
+
+
 def main_loop(binary: Path) -> dict[str, Any]:
     loop: dict[str, Any] = json.loads(run(sys.executable, SCRIPTS / "loopstats.py", binary))["loop"]
     return loop
@@ -235,25 +254,28 @@ def build() -> None:
         first = package.build()
         script = Script(package)
 
-        def host_edit() -> str:
-            return f"{statistics.median(script.cached().seconds for _ in range(BUILD_TURNS)):.2f} s"
+        def edit(file: str, before: str = "", after: str = "") -> str:
+            turns = [script.after_edit(file, before, after) for _ in range(BUILD_TURNS)]
+            return f"{statistics.median(turn.seconds for turn in turns):.2f} s"
 
         built, linked = map(package.dependencies, ["normal,build", "normal,no-proc-macro"])
         rows = [
             ["the first `cargo build`", f"{first.seconds:.0f} s"],
             ["crates built, and linked into the program", f"{built}, {linked}"],
-            ["the build script after a host-only edit", host_edit()],
+            ["the build script after a host-only edit", edit("main.rs", after="fn added() {}")],
+            ["the same, if the edit moves a kernel's lines", edit("kernels.rs", before="\n")],
         ]
         sizes = binary_sizes(package)
         kernels = compile_times(python, package, script)
         package.take_sources(ROOT / "examples" / "kernels" / "src")
         script = Script(package)
-        rows.append(["the same, with all the example kernels", host_edit()])
+        times = edit("lib.rs", after="fn added() {}"), edit("softmax.rs", before="\n")
+        rows.append(["those two, with all the example kernels", ", ".join(times)])
     publish("build-time", f"{kernels}\n{table(['a new package', 'cost'], rows + sizes)}")
 
 
 def main() -> None:
-    sections = {"cpu": cpu, "gpu": gpu, "build": build}
+    sections = {"cpu": cpu, "planner": planner, "gpu": gpu, "simulator": simulator, "build": build}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

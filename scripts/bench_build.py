@@ -92,8 +92,15 @@ class Script:
         self.folder = package.folder
         self.env = package.env | dict(setting.split("=", 1) for setting in settings)
 
-    def cached(self) -> Cost:
-        return cost([self.program], self.folder, self.env)
+    def after_edit(self, file: str, before: str = "", after: str = "") -> Cost:
+        """Run it, add text to a source file, and time running it again."""
+        cost([self.program], self.folder, self.env)
+        path = self.folder / "src" / file
+        original = path.read_text(encoding="utf-8")
+        path.write_text(before + original + after, encoding="utf-8")
+        spent = cost([self.program], self.folder, self.env)
+        path.write_text(original, encoding="utf-8")
+        return spent
 
     def uncached(self, arch: str) -> Cost:
         """Compile every kernel for `arch`, on one core."""

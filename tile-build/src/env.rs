@@ -61,6 +61,22 @@ impl Env {
         Ok(self.required(name)?.to_string_lossy().into_owned())
     }
 
+    /// Every variable, but for those that differ from run to run and change no result.
+    pub(crate) fn lasting(&self) -> Vec<(&String, &OsString)> {
+        let passing = [
+            "CARGO_MAKEFLAGS",
+            "NUM_JOBS",
+            "TILE_PROGRESS",
+            "OLDPWD",
+            "_",
+        ];
+        Vec::from_iter(
+            self.variables
+                .iter()
+                .filter(|(name, _)| !passing.contains(&name.as_str())),
+        )
+    }
+
     /// The settings read so far.
     pub(crate) fn watched(&self) -> BTreeSet<&'static str> {
         (self.watched.lock().unwrap_or_else(PoisonError::into_inner)).clone()

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tile_compiler::front::{Cfg, Config, Crate, Declaration};
+use tile_compiler::front::{Cfg, Config, Crate, Declaration, Outline};
 use tile_compiler::ir::{self, DType, Id};
 use tile_compiler::{Location, Target};
 
@@ -14,9 +14,10 @@ use crate::choices::{self, Choice, Declared, Role};
 use crate::compile::catch_panic;
 use crate::package::{CargoTarget, Package, Tuning};
 use crate::watch::Watch;
-use crate::{arch, planner};
+use crate::{Env, arch, jobs, planner};
 
 /// What is to be built.
+#[derive(Debug)]
 pub(crate) struct Request<'a> {
     pub(crate) package: &'a Package,
     pub(crate) cfg: Cfg,
@@ -74,8 +75,24 @@ pub(crate) struct Fault {
     pub(crate) message: String,
 }
 
-/// Every kernel of every crate in the package.
-pub(crate) fn plan(request: &Request, watch: &mut Watch) -> Vec<Planned> {
+/// One of the package's crates, as rustc will see it.
+pub(crate) struct Loaded {
+    target: CargoTarget,
+    /// Whether this is how it looks with `cfg(test)` or without, if that can matter.
+    test: Option<bool>,
+    source: Crate,
+}
+
+impl Loaded {
+    /// What changes whenever anything that is made of its kernels would.
+    pub(crate) fn outline(&self) -> String {
+        let Outline { text, places, .. } = self.source.outline(self.source.kernels());
+        format!("{:?} {:?} {text} {places}", self.target, self.test)
+    }
+}
+
+/// Each crate of the package that has kernels.
+pub(crate) fn load(request: &Request, watch: &mut Watch) -> Vec<Loaded> {
     let package = request.package;
     for place in CargoTarget::places().chain(["Cargo.toml"]) {
         watch.add(package.dir.join(place));
@@ -85,11 +102,40 @@ pub(crate) fn plan(request: &Request, watch: &mut Watch) -> Vec<Planned> {
         texts: BTreeMap::new(),
         watch,
     };
-    let mut planned = Vec::new();
+    let mut crates = Vec::new();
     for target in sources.targets(package, &request.features) {
-        planned.extend(plan_crate(request, target, &mut sources));
+        let loads = load_crate(package, &request.cfg, target, &mut sources).into_iter();
+        crates.extend(loads.map(|(test, source)| Loaded {
+            target: target.clone(),
+            test,
+            source,
+        }));
     }
-    planned
+    crates.retain(|loaded| !loaded.source.kernels().is_empty());
+    crates
+}
+
+/// Lowers every kernel of these crates.
+pub(crate) fn plan(request: &Request, crates: &[Loaded], env: &Env) -> Vec<Planned> {
+    let kernels = crates.iter().flat_map(|loaded| {
+        loaded
+            .source
+            .kernels()
+            .iter()
+            .map(move |kernel| (loaded, kernel))
+    });
+    jobs::map(env, &Vec::from_iter(kernels), |&(loaded, declaration)| {
+        Planned {
+            target: loaded.target.clone(),
+            test: loaded.test,
+            instances: catch_panic(|| instances(request, &loaded.source, declaration))
+                .unwrap_or_else(|message| {
+                    let location = declaration.location.clone();
+                    Err(Fault { location, message })
+                }),
+            declaration: declaration.clone(),
+        }
+    })
 }
 
 /// What a package's sources hold, whatever is built of them.
@@ -175,24 +221,6 @@ fn load_crate(
         }
     }
     loads
-}
-
-fn plan_crate(request: &Request, target: &CargoTarget, sources: &mut Sources) -> Vec<Planned> {
-    let mut planned = Vec::new();
-    for (test, loaded) in &load_crate(request.package, &request.cfg, target, sources) {
-        planned.extend(loaded.kernels().iter().map(|declaration| Planned {
-            target: target.clone(),
-            test: *test,
-            instances: catch_panic(|| instances(request, loaded, declaration)).unwrap_or_else(
-                |message| {
-                    let location = declaration.location.clone();
-                    Err(Fault { location, message })
-                },
-            ),
-            declaration: declaration.clone(),
-        }));
-    }
-    planned
 }
 
 /// The package's source files, each read once.

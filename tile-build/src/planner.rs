@@ -191,7 +191,7 @@ pub fn default_config(
         kernel.requirements()?,
         sample.fingerprint(),
         // Other configs may take branches that the sample does not.
-        source.text_for(kernel),
+        source.outline(std::slice::from_ref(kernel)).text,
     );
     let file = memo.map(|folder| folder.join(&sha256(format!("{inputs:?}").as_bytes())[..32]));
     let remembered = file.as_ref().and_then(|file| fs::read_to_string(file).ok());

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use tile_build::{Build, Env, Error, Outcome};
+use tile_build::{Build, Env, Error, Outcome, Reuse};
 
 pub const MANIFEST: &str = "[package]\nname = \"user\"\nversion = \"1.2.3\"\nedition = \"2024\"\n";
 pub const HOST: &str = "x86_64-unknown-linux-gnu";
@@ -52,6 +52,22 @@ impl Package {
     }
 
     pub fn try_build(&self) -> Result<Outcome, Error> {
+        self.run(Reuse::Images)
+    }
+
+    /// Builds as a script does, and says whether the last build served as it was.
+    pub fn is_replayed(&self) -> bool {
+        let outcome = self.run(Reuse::Results).unwrap();
+        assert!(
+            outcome
+                .directives
+                .iter()
+                .any(|line| line.starts_with("rerun-if-changed"))
+        );
+        outcome.bundles.is_empty() && outcome.faults.is_empty()
+    }
+
+    fn run(&self, reuse: Reuse) -> Result<Outcome, Error> {
         let mut env = Env::default()
             .with("CARGO_MANIFEST_DIR", self.root.join("source"))
             .with("OUT_DIR", self.root.join("out"))
@@ -62,7 +78,7 @@ impl Package {
         for (name, value) in &self.settings {
             env = env.with(name, value);
         }
-        Build::new().run(&env)
+        Build::new().run(&env, reuse)
     }
 
     pub fn build(&self) -> Outcome {

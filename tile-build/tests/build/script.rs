@@ -86,6 +86,64 @@ fn only_what_changed_is_compiled() {
 }
 
 #[test]
+fn a_build_is_replayed_after_host_edits_alone() {
+    let mut files = [
+("src/lib.rs", format!("mod host; mod a; mod b; use a::pick as get; use b::*; {}", kernel("k", "get() + SCALE.abs()"))),
+("src/host.rs", "const UNUSED: u8 = 1; pub fn main() { println!(); }".to_owned()),
+("src/a.rs", "pub const fn pick() -> f32 { DEEP } const DEEP: f32 = 1.0; pub const fn other() -> f32 { 2.0 }".to_owned()),
+("src/b.rs", "pub const SCALE: Real = 3.0; type Real = f32;".to_owned()),
+("tile-tuning.toml", "version = 1\n".to_owned()),
+];
+    let mut package = Package::new("replayed", "");
+    files
+        .iter()
+        .for_each(|(file, text)| package.write(file, text));
+    assert_eq!(
+        [package.is_replayed(), package.is_replayed()],
+        [false, true]
+    );
+    for (file, old, new, is_for_the_host) in [
+        (1, "println!();", "\n\nlet y = 1;", true),
+        (
+            1,
+            "const UNUSED: u8 = 1;",
+            "struct Added; fn added() {}",
+            true,
+        ),
+        (2, "{ 2.0 }", "{ 4.0 }", true),
+        (2, "f32 = 1.0", "f32 = 5.0", false),
+        (0, "a::pick", "a::other", false),
+        (2, "{ 4.0 }", "{ 6.0 }", false),
+        (0, "use b::*;", "use b::*; const SCALE: f32 = 7.0;", false),
+        (0, "use b::*;", "use b::*;\n", false),
+        (
+            4,
+            "1\n",
+            "1\n[[kernel]]\nname = 'k'\narch = 'sm_80'\nconfig = { threads = 64 }",
+            false,
+        ),
+        (
+            1,
+            "struct Added;",
+            "trait Own { fn abs(self) -> f32; }",
+            false,
+        ),
+    ] {
+        let (name, text) = &mut files[file];
+        assert!(text.contains(old), "{old}");
+        *text = text.replacen(old, new, 1);
+        package.write(name, text);
+        assert_eq!(package.is_replayed(), is_for_the_host, "{new}");
+    }
+    package.write("src/host.rs", "");
+    package.set("TILE_PTXAS", "").build();
+    assert!(package.is_replayed());
+    install_ptxas(&package);
+    assert!(!package.is_replayed());
+    assert!(!package.set("TILE_ARCH", "gfx942").is_replayed());
+}
+
+#[test]
 fn a_damaged_cache_is_a_miss() {
     let package = Package::new("damaged", &kernel("a", "1.0"));
     let first = package.build();

@@ -17,6 +17,7 @@ mod limits;
 mod load;
 mod lower;
 mod names;
+mod outline;
 mod search;
 mod session;
 mod source;
@@ -31,12 +32,13 @@ pub use cfg::Cfg;
 pub use config::{Config, ConstValue, arch_named};
 pub use declaration::Declaration;
 pub use formula::{Formula, Operator};
+pub use outline::Outline;
 pub use search::{Argument, Case, Requirement};
 pub use source::suggestion;
 
 use crate::Error;
 use crate::ir::{DType, Kernel};
-use names::{Glob, ItemKind, Names, ROOT};
+use names::{Glob, Names, ROOT};
 use session::Session;
 use source::Origin;
 
@@ -96,17 +98,6 @@ impl Crate {
     /// Every kernel, file by file in source order.
     pub fn kernels(&self) -> &[Declaration] {
         &self.kernels
-    }
-
-    /// The text of a kernel and of all that it could use, under any config.
-    pub fn text_for(&self, kernel: &Declaration) -> Vec<&str> {
-        let usable = |item| {
-            let (found, is_helper) = (self.names.item(item), self.names.marker(item, "device"));
-            let (text, is_function) = (found.source.text(), found.kind == ItemKind::Function);
-            let is_constant = !is_function || text.starts_with("const");
-            (item == kernel.item || is_constant || is_helper.is_some()).then_some(text)
-        };
-        (0..self.names.item_count()).filter_map(usable).collect()
     }
 
     /// The IR of one of this crate's kernels, for one of its instances and a config.
