@@ -9,7 +9,7 @@ use std::sync::{Mutex, PoisonError, mpsc};
 
 use libloading::Library;
 
-use super::{Format, Request, Response};
+use super::{CODE_GENERATOR_OPTION, Format, Request, Response};
 use crate::Error;
 
 /// Any of LLVM's opaque references.
@@ -38,6 +38,7 @@ macro_rules! api {
 
 api! {
     fn LLVMInstallFatalErrorHandler(extern "C" fn(Text));
+    fn LLVMParseCommandLineOptions(c_int, *const Text, Text);
     fn LLVMDisposeMessage(Message);
     fn LLVMContextCreate() -> Ref;
     fn LLVMContextDispose(Ref);
@@ -141,6 +142,14 @@ fn load(path: &Path) -> Result<&'static Api, libloading::Error> {
                     initialize();
                 }
             }
+        }
+    }
+    // SAFETY: looking a symbol up runs nothing. The strings are static, and the lock keeps other
+    // threads out. An LLVM without the target has no such option, and would exit.
+    unsafe {
+        if library.get::<Ref>("LLVMInitializeNVPTXTarget").is_ok() {
+            let arguments = [c"tile".as_ptr(), CODE_GENERATOR_OPTION.as_ptr()];
+            (api.LLVMParseCommandLineOptions)(2, arguments.as_ptr(), c"".as_ptr());
         }
     }
     // SAFETY: the handler lives as long as the process.

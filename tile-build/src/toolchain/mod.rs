@@ -8,6 +8,7 @@ mod nvidia;
 mod process;
 mod programs;
 
+use std::ffi::CStr;
 use std::path::{Path, PathBuf};
 
 use tile_compiler::Target;
@@ -18,6 +19,10 @@ pub use nvidia::Ptxas;
 
 use crate::files::{self, Scratch};
 use crate::{Env, Error};
+
+/// The compiler makes vector accesses itself. This pass would widen them over bytes that the kernel
+/// does not read, which the simulator must then report.
+const CODE_GENERATOR_OPTION: &CStr = c"-disable-nvptx-load-store-vectorizer";
 
 /// The tools found on this machine.
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@ use super::{Emitter, amd, nvidia};
 use crate::gpu::facts::fragment;
 use crate::gpu::machine::alignment;
 use crate::ir::{Access, Memory, TileId, Value};
-use crate::llvm::{Function, Ty, Val};
+use crate::llvm::{Function, Val};
 use crate::report::AccessReport;
 
 /// One element to touch, if `mask` holds.
@@ -268,25 +268,11 @@ impl Emitter<'_> {
 
     /// What each pointer points to if `mask` holds, and else the pad beside it.
     pub(super) fn load_if(&mut self, mask: Val, pointers: &[Val], pads: &[Val]) -> Vec<Val> {
-        // LLVM would widen a run and its shorter remainder to one load, past what was written.
-        let longest = pads
-            .iter()
-            .map(|pad| pad.ty.lanes)
-            .max()
-            .filter(|_| self.is_nvidia())
-            .unwrap_or(0);
-        let load = |f: &mut Function, pointer: Val, ty: Ty| {
-            let fixed = if ty.lanes < longest { "volatile " } else { "" };
-            f.impure(
-                ty,
-                format_args!("load {fixed}{ty}, {pointer}, align {}", ty.bits() / 8),
-            )
-        };
         Function::choose(&mut self.f, mask, |f, wanted| {
             let each = pointers.iter().zip(pads);
             each.map(|(&pointer, &pad)| {
                 if wanted {
-                    load(f, pointer, pad.ty)
+                    f.load(pad.ty, pointer, pad.ty.bits() / 8)
                 } else {
                     pad
                 }
