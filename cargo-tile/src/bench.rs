@@ -1,6 +1,5 @@
 //! `cargo tile bench`.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -92,8 +91,7 @@ impl Row {
 impl Report {
     fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let value: serde_json::Value =
-                serde_json::from_str(fs::read_to_string(path)?.trim_start_matches('\u{feff}'))?;
+            let value: serde_json::Value = serde_json::from_str(&tile_build::read_text(path)?)?;
             ensure!(
                 value["version"] == VERSION,
                 "it is not of version {VERSION}, which this tile reads"

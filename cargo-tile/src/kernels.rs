@@ -57,6 +57,9 @@ impl Kernels {
             cfg.set("feature", Some(feature));
         }
 
+        for problem in tile_build::survey(&sources, &cfg).unread {
+            eprintln!("warning: {}", crate::terminal::printable(&problem));
+        }
         let mut kernels = tile_build::declared(&sources, &cfg, &features);
         let paths = Vec::from_iter(kernels.iter().map(Declared::path));
         ensure!(!paths.is_empty(), "`{}` has no kernels", package.name);

@@ -1,13 +1,35 @@
 //! Reading and writing files, with errors that name them.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::{fs, io};
 
 use crate::Error;
 
 pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
     fs::read(path).map_err(Error::io(path))
+}
+
+/// A file of ours that people may have saved again: in UTF-8, or in the UTF-16 of PowerShell's `>`.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    let bytes = fs::read(path)?;
+    let refuse =
+        |why: String| io::Error::new(io::ErrorKind::InvalidData, why + "; save the file as UTF-8");
+    let unit = match bytes[..] {
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => {
+            let text = str::from_utf8(&bytes).map_err(|error| {
+                let line = bytes[..error.valid_up_to()]
+                    .split(|&byte| byte == b'\n')
+                    .count();
+                refuse(format!("line {line} is not UTF-8"))
+            })?;
+            return Ok(text.trim_start_matches('\u{feff}').to_owned());
+        }
+    };
+    let units = Vec::from_iter(bytes[2..].as_chunks().0.iter().map(|&pair| unit(pair)));
+    String::from_utf16(&units).map_err(|error| refuse(error.to_string()))
 }
 
 pub(crate) fn write(path: &Path, bytes: &[u8]) -> Result<(), Error> {
@@ -45,7 +67,7 @@ impl Scratch {
             let number = NEXT.fetch_add(1, Ordering::Relaxed);
             let path = parent.join(format!("tile-{}-{number}.tmp", std::process::id()));
             match fs::create_dir(&path) {
-                Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {}
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                 made => return made.map_err(Error::io(&path)).map(|()| Self(path.clone())),
             }
         }

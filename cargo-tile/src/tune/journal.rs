@@ -3,7 +3,7 @@
 //! A search resumes from it, and `--merge` needs nothing else to choose the winners.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
@@ -108,8 +108,7 @@ pub struct ShardFile {
 
 impl ShardFile {
     fn read(path: &Path) -> Result<Self> {
-        let value: serde_json::Value =
-            serde_json::from_str(fs::read_to_string(path)?.trim_start_matches('\u{feff}'))?;
+        let value: serde_json::Value = serde_json::from_str(&tile_build::read_text(path)?)?;
         ensure!(
             value["version"] == VERSION,
             "it is not of version {VERSION}, which this tile reads"

@@ -183,6 +183,11 @@ fn bad_arguments_are_named_before_anything_is_built() {
             .expect(2)
             .says(words);
     }
+    user.edit(KERNELS, "alpha: f32,", "alpha: f32)");
+    user.tile(&["plan"])
+        .expect(2)
+        .says("src/kernels.rs:")
+        .says("not valid Rust");
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! `tile-tuning.toml`: the configs that `cargo tile tune` found best.
 
 use std::fmt::{self, Write};
+use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use tile_compiler::front::ConstValue;
 use tile_compiler::ir;
@@ -56,7 +56,7 @@ impl Tuning {
     /// Reads the file of the package in `dir`. If there is none, there are no entries.
     pub fn read(dir: &Path) -> Result<Self, Error> {
         let path = dir.join(TUNING_FILE);
-        match fs::read_to_string(&path) {
+        match crate::read_text(&path) {
             Ok(text) => Self::parse(path, text),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => Err(Error::io(&path)(error)),

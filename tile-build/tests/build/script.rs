@@ -332,6 +332,31 @@ fn settings_mean_the_same_however_they_are_typed() {
 }
 
 #[test]
+fn a_tuning_file_may_be_utf16_and_a_stray_byte_is_placed() {
+    let package = Package::new("encodings", &kernel("a", "1.0"));
+    let text = "\u{feff}version = 1\r\n# für\r\n[[kernel]]\nname = 'a'\narch = 'sm_80'\nconfig = { threads = 64 }";
+    let with = |bytes: Vec<u8>| {
+        fs::write(package.root.join("source/tile-tuning.toml"), bytes).unwrap();
+        package.try_build()
+    };
+    for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+        let built = with(text.encode_utf16().flat_map(unit).collect()).unwrap();
+        assert!(
+            built.bundles[0]
+                .units
+                .iter()
+                .any(|unit| unit.config == "threads=64")
+        );
+    }
+    let latin = text.chars().skip(1).map(|letter| letter as u8);
+    let error = with(latin.collect()).unwrap_err().to_string();
+    assert!(
+        error.contains("tile-tuning.toml: line 2 is not UTF-8"),
+        "{error}"
+    );
+}
+
+#[test]
 fn prebuilt_images_serve_until_the_kernel_changes() {
     let mut package = Package::new("prebuilt", &kernel("a", "1.0"));
     let bundle = package
