@@ -35,11 +35,18 @@ impl<'a> Function<'_, 'a> {
                 }))
             }
             "select" => {
-                let (condition, yes, no) = (
+                let (mut condition, yes, no) = (
                     self.typed(cursor)?,
                     self.next_typed(cursor)?,
                     self.next_typed(cursor)?,
                 );
+                // Each register of an element takes that element's condition.
+                let limbs = yes.ty.scalar().parts().len();
+                condition.parts = condition
+                    .parts
+                    .iter()
+                    .flat_map(|&part| vec![part; limbs])
+                    .collect();
                 Ok(self.map(&yes.ty, &[&condition, &yes, &no], |out, x| {
                     out.select(x[0], x[1], x[2])
                 }))
@@ -110,7 +117,12 @@ impl<'a> Function<'_, 'a> {
             return Ok(self.map(&a.ty, &[&a, &b], |out, x| out.real(op, mode, x)));
         }
         if a.ty.is_wide() {
-            return self.wide_binary(opcode, &a, &b);
+            let pairs = a.elements().into_iter().zip(b.elements());
+            let results = pairs.map(|(a, b)| self.wide_binary(opcode, &a, &b));
+            return Ok(Value::of_elements(
+                a.ty.clone(),
+                results.collect::<Parsed<Vec<_>>>()?,
+            ));
         }
         let bits = self.narrow_bits(&a.ty)?;
         let promises = Promises {
@@ -189,7 +201,9 @@ impl<'a> Function<'_, 'a> {
         b: &Value,
     ) -> Parsed<Value> {
         if a.ty.is_wide() {
-            return Ok(self.wide_compare(relation, signed, a, b));
+            let pairs = a.elements().into_iter().zip(b.elements());
+            let results = pairs.map(|(a, b)| self.wide_compare(relation, signed, &a, &b));
+            return Ok(Value::of_elements(a.ty.with_scalar(Type::Int(1)), results));
         }
         let (op, bits) = (
             IntOp::Compare { relation, signed },
@@ -227,8 +241,11 @@ impl<'a> Function<'_, 'a> {
             "addrspacecast" => return self.cast_address(&a, &ty),
             "bitcast" => return Ok(self.reinterpret(&a.pieces(), ty)),
             _ if a.ty.is_wide() || ty.is_wide() => {
-                let pieces = self.extended_pieces(&a, signed, ty.bits());
-                return Ok(self.reinterpret(&pieces, ty));
+                let results = a.elements().into_iter().map(|element| {
+                    let pieces = self.extended_pieces(&element, signed, ty.bits());
+                    self.reinterpret(&pieces, ty.scalar().clone())
+                });
+                return Ok(Value::of_elements(ty.clone(), results));
             }
             _ => {
                 let (from, to) = (
@@ -278,44 +295,48 @@ impl<'a> Function<'_, 'a> {
 
     fn vector_element(&mut self, inserts: bool, cursor: &mut Cursor<'a>) -> Parsed<Value> {
         let mut vector = self.typed(cursor)?;
-        let inserted = if inserts {
-            Some(self.next_typed(cursor)?.parts[0])
-        } else {
-            None
-        };
+        let inserted = inserts.then(|| self.next_typed(cursor)).transpose()?;
         let index = self.next_typed(cursor)?.parts[0];
-        let mut extracted = self
-            .out
-            .constant(GARBAGE & ones(self.scalar_bits(&vector.ty)?));
+        let mut extracted = self.garbage_element(&vector.ty)?;
+        if inserted
+            .as_ref()
+            .is_some_and(|it| it.parts.len() != extracted.parts.len())
+        {
+            return cursor.error("the element has another type");
+        }
         let known = self.out.constant_in(index);
-        for (position, part) in (0..).zip(&mut vector.parts) {
-            let (slot, new) = match inserted {
-                Some(inserted) => (part, inserted),
-                None => (&mut extracted, *part),
+        for (position, element) in (0..).zip(vector.parts.chunks_mut(extracted.parts.len())) {
+            let (slots, new) = match &inserted {
+                Some(inserted) => (element, &inserted.parts[..]),
+                None => (&mut extracted.parts[..], &*element),
             };
             if known == Some(position) {
-                *slot = new;
+                slots.copy_from_slice(new);
             } else if known.is_none() {
                 let chosen =
                     self.out
                         .int_with(IntOp::unsigned(Relation::EQUAL), 64, index, position);
-                *slot = self.out.select(chosen, new, *slot);
+                for (slot, &new) in slots.iter_mut().zip(new) {
+                    *slot = self.out.select(chosen, new, *slot);
+                }
             }
         }
-        Ok(if inserts {
-            vector
-        } else {
-            Value::scalar(vector.ty.scalar().clone(), extracted)
-        })
+        Ok(if inserts { vector } else { extracted })
     }
 
-    /// The width of a vector's elements.
-    fn scalar_bits(&self, ty: &Type) -> Parsed<u32> {
-        if matches!(ty, Type::Vector(..)) {
-            Ok(ty.bits())
-        } else {
-            self.out.error("expected a vector")
-        }
+    /// What stands for an element that a vector does not have.
+    fn garbage_element(&mut self, vector: &Type) -> Parsed<Value> {
+        let Type::Vector(_, element) = vector else {
+            return self.out.error("expected a vector");
+        };
+        let parts = element
+            .parts()
+            .into_iter()
+            .map(|bits| self.out.constant(GARBAGE & ones(bits)));
+        Ok(Value {
+            ty: (**element).clone(),
+            parts: parts.collect(),
+        })
     }
 
     fn shuffle_vector(&mut self, cursor: &mut Cursor<'a>) -> Parsed<Value> {
@@ -324,16 +345,18 @@ impl<'a> Function<'_, 'a> {
             self.next_typed(cursor)?,
             self.next_typed(cursor)?,
         );
-        let garbage = self.out.constant(GARBAGE & ones(self.scalar_bits(&a.ty)?));
-        let both = [a.parts, b.parts].concat();
-        Ok(self.map(
-            &mask.ty.with_scalar(a.ty.scalar().clone()),
-            &[&mask],
-            |out, x| {
-                out.constant_in(x[0])
-                    .and_then(|index| both.get(index as usize).copied())
-                    .unwrap_or(garbage)
-            },
+        let garbage = self.garbage_element(&a.ty)?;
+        let both = [a.elements(), b.elements()].concat();
+        let chosen = mask.parts.iter().map(|&index| {
+            let element = self
+                .out
+                .constant_in(index)
+                .and_then(|index| both.get(index as usize));
+            element.unwrap_or(&garbage).clone()
+        });
+        Ok(Value::of_elements(
+            mask.ty.with_scalar(garbage.ty.clone()),
+            chosen,
         ))
     }
 

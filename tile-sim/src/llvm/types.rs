@@ -49,7 +49,7 @@ impl Type {
                 }
                 match *element {
                     _ if open == "[" => Self::Array(length, element),
-                    Self::Int(..=64) | Self::Real(_) | Self::Pointer(_)
+                    Self::Int(_) | Self::Real(_) | Self::Pointer(_)
                         if (1..=4096).contains(&length) =>
                     {
                         Self::Vector(length, element)
@@ -111,7 +111,7 @@ impl Type {
     }
 
     pub fn is_wide(&self) -> bool {
-        matches!(self, Self::Int(65..))
+        matches!(self.scalar(), Self::Int(65..))
     }
 
     pub fn is_aggregate(&self) -> bool {

@@ -27,6 +27,28 @@ impl Value {
         self.parts.iter().copied().zip(self.ty.parts()).collect()
     }
 
+    /// Each element of a vector, however many registers it takes. A scalar is its own.
+    pub fn elements(&self) -> Vec<Self> {
+        let ty = self.ty.scalar();
+        let element = |parts: &[Reg]| Self {
+            ty: ty.clone(),
+            parts: parts.to_vec(),
+        };
+        self.parts
+            .chunks(ty.parts().len().max(1))
+            .map(element)
+            .collect()
+    }
+
+    /// The value of type `ty` that has these elements.
+    pub fn of_elements(ty: Type, elements: impl IntoIterator<Item = Self>) -> Self {
+        let parts = elements
+            .into_iter()
+            .flat_map(|element| element.parts)
+            .collect();
+        Self { ty, parts }
+    }
+
     /// Element `index`; a scalar stands for every element.
     pub fn element(&self, index: usize) -> Reg {
         self.parts[index % self.parts.len()]
