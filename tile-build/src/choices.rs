@@ -46,7 +46,7 @@ pub struct Declared {
 impl Declared {
     /// Its name, after the modules around it.
     pub fn path(&self) -> String {
-        path(&self.declaration)
+        path_of(&self.declaration)
     }
 
     /// The config that a build uses where no tuned one suits.
@@ -69,12 +69,13 @@ impl Declared {
     }
 }
 
-fn path(Declaration { module, name, .. }: &Declaration) -> String {
+/// A kernel's name, after the modules around it.
+pub(crate) fn path_of(Declaration { module, name, .. }: &Declaration) -> String {
     [module, std::slice::from_ref(name)].concat().join("::")
 }
 
 pub(crate) fn is_for(entry: &Tuned, kernel: &Declaration, types: &[DType]) -> bool {
-    entry.kernel == path(kernel)
+    entry.kernel == path_of(kernel)
         && entry
             .types
             .iter()

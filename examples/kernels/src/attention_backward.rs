@@ -59,7 +59,11 @@ fn sees(query: usize, key: usize, seq: usize, causal: bool) -> bool {
 
 /// Writes `dk` and `dv`, and adds to `dq`. A block owns a tile of keys and visits every query that
 /// sees them, so only `dq` needs atomics. Scores are held as `[key, query]`.
-#[kernel(config(KEYS = 64, QUERIES = 32), config(arch = "amd", threads = 256))]
+#[kernel(
+    config(KEYS = 64, QUERIES = 32),
+    config(arch = "amd", threads = 256),
+    config(arch = "gfx1100", QUERIES = 16)
+)]
 pub fn attention_backward<const KEYS: usize, const QUERIES: usize>(
     #[shape(heads, seq, DIM)] q: &Tensor<f16>,
     #[shape(heads, seq, DIM)] k: &Tensor<f16>,

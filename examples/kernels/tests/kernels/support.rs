@@ -3,7 +3,14 @@
 use tile_runtime::lang::Number;
 use tile_runtime::{Device, Error, Tensor};
 
-pub const DEVICES: [&str; 4] = ["reference", "cpu", "sim:sm_80", "sim:gfx942"];
+pub const DEVICES: [&str; 6] = [
+    "reference",
+    "cpu",
+    "sim:sm_80",
+    "sim:sm_90",
+    "sim:gfx942",
+    "sim:gfx1100",
+];
 
 /// Runs `test` on each device.
 pub fn on_each_device(mut test: impl FnMut(&Device) -> Result<(), Error>) {
