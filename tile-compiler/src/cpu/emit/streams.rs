@@ -51,7 +51,7 @@ impl Emitter<'_> {
         }
         let Some(row) = lanes.row else {
             let distance = self
-                .to_next_block(tensor, access)
+                .next_block_distance(tensor, access)
                 .unwrap_or(Val::i64(PREFETCH_BYTES));
             let ahead = self.f.offset(pointer, distance);
             return self.prefetch(ahead, false);
@@ -70,7 +70,7 @@ impl Emitter<'_> {
 
     /// The bytes to the same place in the next block's row, if this block has been through its own
     /// before. That is then in cache, and memory would otherwise idle.
-    fn to_next_block(&mut self, tensor: TensorId, access: &Access) -> Option<Val> {
+    fn next_block_distance(&mut self, tensor: TensorId, access: &Access) -> Option<Val> {
         let block = self
             .fastest_block_index
             .filter(|_| self.read_before.contains(&access.memory))?;
