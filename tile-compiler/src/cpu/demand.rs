@@ -10,12 +10,35 @@ use crate::analyses::linear::Linear;
 use crate::analyses::ranges::Range;
 use crate::ir::{Access, Arena, Block, Kernel, Memory, Op, TileId, Value};
 
-/// Along one axis, only the elements `i` with `origin + i < length` matter. The sum does not wrap.
+/// Along one axis of a tile, the elements `i` with `origin + i < length` lie inside a tensor.
+/// The sum does not wrap.
 #[derive(Clone, PartialEq)]
 pub struct Edge {
-    /// Its atoms are the same throughout the block, and are defined before any product.
+    /// Its atoms are defined before the products that it is for.
     pub origin: Linear,
     pub length: Value,
+}
+
+impl Edge {
+    /// The bound that an access to a tensor puts on a loop's `index`, if an axis follows that from an
+    /// origin whose atoms are all fixed.
+    pub fn of(
+        kernel: &Kernel,
+        (linear, ranges): (&Arena<Value, Linear>, &Arena<Value, Range>),
+        access: &Access,
+        index: Value,
+        is_fixed: impl Fn(&Value) -> bool,
+    ) -> Option<Self> {
+        let Memory::Tensor(tensor) = access.memory else {
+            return None;
+        };
+        let mut axes = access.index.iter().zip(&kernel.tensors[tensor].shape);
+        axes.find_map(|(&value, extent)| {
+            let (origin, length) = (linear[value].plus(-1, &linear[index]), extent.value);
+            let fixed = origin.terms.iter().all(|(atom, _)| is_fixed(atom));
+            (fixed && ranges[value].is_within(1u64 << 62)).then_some(Self { origin, length })
+        })
+    }
 }
 
 type Edges = [Option<Edge>; 2];
@@ -121,23 +144,13 @@ impl Finder<'_> {
 
     /// The bound that a write to a tensor puts on `index`.
     fn edge(&self, write: &Access, index: Value) -> Option<Edge> {
-        let Memory::Tensor(tensor) = write.memory else {
-            return None;
-        };
-        write
-            .index
-            .iter()
-            .zip(&self.kernel.tensors[tensor].shape)
-            .find_map(|(&value, extent)| {
-                let origin = self.linear[value].plus(-1, &self.linear[index]);
-                let fixed = origin
-                    .terms
-                    .iter()
-                    .all(|(atom, _)| self.fixed.contains(atom));
-                (fixed && self.ranges[value].is_within(1u64 << 62)).then_some(Edge {
-                    origin,
-                    length: extent.value,
-                })
-            })
+        let is_fixed = |atom: &Value| self.fixed.contains(atom);
+        Edge::of(
+            self.kernel,
+            (self.linear, self.ranges),
+            write,
+            index,
+            is_fixed,
+        )
     }
 }

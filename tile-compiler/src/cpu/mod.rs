@@ -4,7 +4,6 @@
 mod demand;
 mod emit;
 mod expand;
-
 mod pack;
 mod padding;
 mod storage;
@@ -48,7 +47,6 @@ pub(crate) fn compile(
     let mut variant = Variant {
         name,
         symbol,
-
         trace,
         ..Variant::default()
     };

@@ -14,7 +14,7 @@ use crate::ir::{Arena, Expr, Kernel, Memory, Op, Stmt, TileId, Type, Value};
 /// The edge past which `tile` is all zeros along `axis`, once the statements `before` have run.
 pub fn zeros_from(
     kernel: &Kernel,
-    (linear, ranges): (&Arena<Value, Linear>, &Arena<Value, Range>),
+    facts: (&Arena<Value, Linear>, &Arena<Value, Range>),
     before: &[Stmt],
     tile: TileId,
     axis: usize,
@@ -50,17 +50,10 @@ pub fn zeros_from(
             _ => {}
         }
     }
-    let source = source?;
-    let Memory::Tensor(tensor) = source.memory else {
-        return None;
-    };
+
     let results = earlier.iter().flat_map(|stmt| stmt.op.results());
     let inside = BTreeSet::from_iter(results.chain(indices));
-    let mut axes = source.index.iter().zip(&kernel.tensors[tensor].shape);
-    axes.find_map(|(&index, extent)| {
-        let origin = linear[index].plus(-1, &linear[to.index[axis]]);
-        let is_fixed = origin.terms.iter().all(|(atom, _)| !inside.contains(atom));
-        let length = extent.value;
-        (is_fixed && ranges[index].is_within(1u64 << 62)).then_some(Edge { origin, length })
+    Edge::of(kernel, facts, source?, to.index[axis], |atom| {
+        !inside.contains(atom)
     })
 }

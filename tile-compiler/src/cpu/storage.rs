@@ -7,7 +7,8 @@ use crate::ir::{Kernel, Memory, TileId};
 use crate::target::Isa;
 use crate::{Error, ErrorKind};
 
-const LINE_BYTES: u64 = 64;
+/// A line of the caches.
+pub const LINE_BYTES: u64 = 64;
 /// Rows that lie a multiple of this apart would crowd into a few sets of the first cache.
 const CROWDED_BYTES: u64 = 512;
 const MAX_SCRATCH_BYTES: u64 = 1 << 30;

@@ -4,6 +4,7 @@
 //! on a small buffer that holds them untransposed, and shuffles move that to or from the tile.
 
 use super::{Emitter, Lanes};
+use crate::cpu::storage::LINE_BYTES;
 use crate::ir::{Access, Block, Memory, Op, TileId, Value};
 use crate::llvm::Val;
 
@@ -12,7 +13,6 @@ pub const BAND_ROWS: u32 = 8;
 const COLUMNS: u32 = 4;
 /// A larger buffer would not stay in the first cache.
 const MAX_BAND_BYTES: u64 = 32 << 10;
-const LINE_BYTES: u64 = 64;
 
 /// The buffer that stands for one transposed access.
 #[derive(Clone, Copy)]

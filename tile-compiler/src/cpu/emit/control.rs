@@ -40,7 +40,6 @@ impl Emitter<'_> {
             .iter()
             .rfind(|(_, extent)| *extent > 1)
             .map(|&(index, _)| index);
-
         self.nest(
             &outer,
             if axis == 0 { Val::i64(0) } else { skipped },

@@ -74,18 +74,16 @@ impl Emitter<'_> {
         let down = rows.div_ceil(most_rows);
         self.pieces(width, most_columns, &mut |this, column, columns| {
             this.pieces(rows, most_rows, &mut |this, row, rows| {
-                let [in_strip, earlier] = [
-                    &[(column, most_columns, down), (row, most_rows, 1)][..],
-                    &[(first, most_rows, across)],
-                ]
-                .map(|digits| {
-                    digits.iter().fold(Val::i64(0), |sum, &(at, step, weight)| {
-                        let steps = this.f.binary_const("udiv", at, step);
-                        let pieces = this.f.binary_const("mul", steps, weight);
-                        this.f.binary("add", sum, pieces)
-                    })
-                });
-                let number = this.f.binary("add", earlier, in_strip);
+                // Register kernels run strip by strip, then panel by panel, then down the strip.
+                let mut kernels_before = |at: Val, step: u32, each: u32| {
+                    let steps = this.f.binary_const("udiv", at, step);
+                    this.f.binary_const("mul", steps, each)
+                };
+                let in_earlier_strips = kernels_before(first, most_rows, across);
+                let in_earlier_panels = kernels_before(column, most_columns, down);
+                let above = kernels_before(row, most_rows, 1);
+                let in_strip = this.f.binary("add", in_earlier_panels, above);
+                let number = this.f.binary("add", in_earlier_strips, in_strip);
                 for &window in below {
                     this.prefetch_share(window, in_strip, across * down);
                 }

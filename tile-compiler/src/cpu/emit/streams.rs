@@ -2,11 +2,12 @@
 
 use super::{Emitter, Lanes};
 
+use crate::cpu::storage;
 use crate::ir::{Access, Memory, Op, Stmt, TensorId, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::target::Isa;
 
-const LINE_BYTES: u32 = 64;
+const LINE_BYTES: u32 = storage::LINE_BYTES as u32;
 /// How many rows ahead a loop over a tensor's rows asks for its data. Rows are too short, and too
 /// far apart, for the processor to find the pattern in time.
 const PREFETCH_ROWS: u32 = 8;
