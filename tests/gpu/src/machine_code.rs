@@ -30,6 +30,15 @@ impl Kernel {
         (binary, usage.spill_bytes)
     }
 
+    /// The cubin or hsaco of each variant.
+    pub fn binaries(&self) -> impl Iterator<Item = Vec<u8>> {
+        self.variants.iter().map(|variant| {
+            let compiled = (self.tools).compile(&variant.llvm, &self.target, &self.ir.name);
+            let compiled = compiled.unwrap_or_else(|error| panic!("{error}"));
+            compiled.binary.expect("`ptxas` is installed")
+        })
+    }
+
     /// Disassembles the best variant.
     pub fn machine_code(&self) -> MachineCode {
         let (binary, spill_bytes) = self.assemble();

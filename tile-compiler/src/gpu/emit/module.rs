@@ -15,6 +15,10 @@ pub const SHARED_ONLY: &str = ", !mmra !7";
 /// The empty node.
 pub const NOTHING: &str = "!4";
 
+/// LLVM takes `sanitize_thread` to need a hostcall buffer, and HIP refuses to launch a kernel that
+/// declares one on a machine without PCIe atomics.
+const NO_HIDDEN_ARGUMENTS: &str = r#""amdgpu-no-hostcall-ptr" "amdgpu-no-implicitarg-ptr""#;
+
 const METADATA: &str = r#"!llvm.dbg.cu = !{!0}
 !llvm.module.flags = !{!2}
 !0 = distinct !DICompileUnit(language: DW_LANG_Rust, file: !1, isOptimized: true, emissionKind: DebugDirectivesOnly)
@@ -65,7 +69,7 @@ impl Emitter<'_> {
             )
         } else {
             let attributes = format!(
-                r#""amdgpu-flat-work-group-size"="{threads},{threads}" "uniform-work-group-size"="true""#
+                r#""amdgpu-flat-work-group-size"="{threads},{threads}" "uniform-work-group-size"="true" {NO_HIDDEN_ARGUMENTS}"#
             );
             (
                 format!("internal addrspace(3) global [{bytes} x i8] poison"),
