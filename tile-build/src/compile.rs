@@ -244,7 +244,7 @@ impl Compiler {
                 for variant in variants {
                     match self.assemble(variant, task) {
                         Err(error @ Error::Tool { .. }) => {
-                            return Ok(Err(at_name(error.to_string())));
+                            return Ok(Err(at_name(format!("{error}\n{}", way_around(target)))));
                         }
                         assembled => unit.variants.push(assembled?),
                     }
@@ -312,6 +312,18 @@ impl Compiler {
             images,
         })
     }
+}
+
+/// How to go on when a tool fails on a kernel for one target.
+fn way_around(target: &Target) -> String {
+    let name = match target {
+        Target::Gpu(gpu) => gpu.name,
+        Target::Cpu(_) => arch::CPU,
+    };
+    format!(
+        "help: to build without {name}, set `arch` under [package.metadata.tile] in Cargo.toml, \
+         or TILE_ARCH, to a list that leaves it out"
+    )
 }
 
 fn at_name(message: String) -> Refusal {

@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::path::{Path, PathBuf};
 use std::ptr::null_mut;
-use std::sync::{Mutex, PoisonError, mpsc};
+use std::sync::{Mutex, PoisonError};
 
 use libloading::Library;
 
-use super::{CODE_GENERATOR_OPTION, Format, Request, Response};
+use super::fork::{self, Answer};
+use super::{Format, Request, Response};
 use crate::Error;
 
 /// Any of LLVM's opaque references.
@@ -41,13 +42,11 @@ api! {
     fn LLVMParseCommandLineOptions(c_int, *const Text, Text);
     fn LLVMDisposeMessage(Message);
     fn LLVMContextCreate() -> Ref;
-    fn LLVMContextDispose(Ref);
     fn LLVMContextSetDiagnosticHandler(Ref, extern "C" fn(Ref, Ref), Ref);
     fn LLVMGetDiagInfoSeverity(Ref) -> c_int;
     fn LLVMGetDiagInfoDescription(Ref) -> Message;
     fn LLVMGetTargetFromTriple(Text, *mut Ref, *mut Message) -> c_int;
     fn LLVMCreateTargetMachine(Ref, Text, Text, Text, c_int, c_int, c_int) -> Ref;
-    fn LLVMDisposeTargetMachine(Ref);
     fn LLVMCreateTargetDataLayout(Ref) -> Ref;
     fn LLVMCopyStringRepOfTargetData(Ref) -> Message;
     fn LLVMDisposeTargetData(Ref);
@@ -76,45 +75,32 @@ const RETURN_STATUS: c_int = 2;
 /// LLVM recurses over expressions, and expects the stack of a main thread or more.
 const STACK_BYTES: usize = 64 << 20;
 
-type Outcome = Result<Response, String>;
-
-thread_local! {
-    /// Where this thread's outcome goes, should LLVM give up.
-    static CALLER: RefCell<Option<mpsc::Sender<Outcome>>> = const { RefCell::new(None) };
-}
-
-/// Runs LLVM on a thread of its own, so that a fatal error costs that thread and not the process.
-pub(super) fn run(library: &Path, request: Request) -> Result<Response, Error> {
-    let subject = request.subject.clone();
+/// Runs LLVM in a copy of this process. A crash then costs one kernel, and each run has its own
+/// options, which LLVM keeps in globals.
+pub(super) fn run(library: &Path, request: &Request) -> Result<Response, Error> {
+    let subject = &request.subject;
     let api = load(library).map_err(|error| {
         let cause = std::error::Error::source(&error).map(ToString::to_string);
         Error::tool(
             library.display(),
-            &subject,
+            subject,
             cause.unwrap_or(error.to_string()),
         )
     })?;
-    let (sender, receiver) = mpsc::channel();
-    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
-    let spawned = thread.spawn(move || {
-        CALLER.set(Some(sender.clone()));
-        sender.send(Session::new(api).compile(&request))
+    // The copy runs on the stack of the thread that makes it.
+    let answer = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+        let compile = || fork::run(|| Session::new(api).compile(request));
+        let joined = thread.spawn_scoped(scope, compile)?.join();
+        joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    let outcome = (spawned.map_err(|error| error.to_string()))
-        .and_then(|_| receiver.recv().map_err(|_| "its thread ended".to_owned())?);
-    outcome.map_err(|output| Error::tool("LLVM", &subject, output))
+    (answer.map_err(Error::io(library))?).map_err(|output| Error::tool("LLVM", subject, output))
 }
 
 extern "C" fn on_fatal_error(reason: Text) {
     // SAFETY: LLVM passes a string that outlives this call.
     let reason = unsafe { CStr::from_ptr(reason) }.to_string_lossy();
-    match CALLER.take() {
-        // LLVM ends the process when this function returns. It holds no lock meanwhile.
-        Some(caller) if caller.send(Err(reason.to_string())).is_ok() => loop {
-            std::thread::park();
-        },
-        _ => eprintln!("LLVM ERROR: {reason}"),
-    }
+    fork::answer(Err(reason.into_owned()))
 }
 
 fn load(path: &Path) -> Result<&'static Api, libloading::Error> {
@@ -144,21 +130,12 @@ fn load(path: &Path) -> Result<&'static Api, libloading::Error> {
             }
         }
     }
-    // SAFETY: looking a symbol up runs nothing. The strings are static, and the lock keeps other
-    // threads out. An LLVM without the target has no such option, and would exit.
-    unsafe {
-        if library.get::<Ref>("LLVMInitializeNVPTXTarget").is_ok() {
-            let arguments = [c"tile".as_ptr(), CODE_GENERATOR_OPTION.as_ptr()];
-            (api.LLVMParseCommandLineOptions)(2, arguments.as_ptr(), c"".as_ptr());
-        }
-    }
-    // SAFETY: the handler lives as long as the process.
-    unsafe { (api.LLVMInstallFatalErrorHandler)(on_fatal_error) };
     loaded.insert(path.to_owned(), api);
     Ok(api)
 }
 
-/// A context, which owns the module, with the machine that it is compiled for.
+/// A context, which owns the module, with the machine that it is compiled for. Both last until the
+/// copy of the process ends.
 struct Session {
     api: &'static Api,
     context: Ref,
@@ -192,8 +169,11 @@ impl Session {
         }
     }
 
-    fn compile(mut self, request: &Request) -> Outcome {
+    fn compile(mut self, request: &Request) -> Answer {
+        // SAFETY: the handler lives as long as the process.
+        unsafe { (self.api.LLVMInstallFatalErrorHandler)(on_fatal_error) };
         self.machine = self.create_machine(request)?;
+        self.set_options(request)?;
         let this = std::ptr::from_ref(&self).cast_mut().cast();
         // SAFETY: `self` stays where it is until the last call that can raise a diagnostic.
         unsafe { (self.api.LLVMContextSetDiagnosticHandler)(self.context, on_diagnostic, this) };
@@ -232,6 +212,17 @@ impl Session {
         // SAFETY: the caller's promise.
         let message = unsafe { self.take(message) };
         if status == 0 { Ok(()) } else { Err(message) }
+    }
+
+    /// An LLVM that lacks a target lacks its options too, and exits, so the machine comes first.
+    fn set_options(&self, request: &Request) -> Result<(), String> {
+        let words = ["tile"].iter().chain(request.options);
+        let words: Vec<CString> = words.map(|word| c_string(word)).collect::<Result<_, _>>()?;
+        let pointers = Vec::from_iter(words.iter().map(|word| word.as_ptr()));
+        let parse = self.api.LLVMParseCommandLineOptions;
+        // SAFETY: the strings outlive the call, and this process has no other thread.
+        unsafe { parse(pointers.len() as c_int, pointers.as_ptr(), c"".as_ptr()) };
+        Ok(())
     }
 
     fn create_machine(&self, request: &Request) -> Result<Ref, String> {
@@ -321,16 +312,6 @@ impl Session {
             let code = std::slice::from_raw_parts(start, size).to_vec();
             (api.LLVMDisposeMemoryBuffer)(buffer);
             Ok(code)
-        }
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        // SAFETY: both are ours alone, and a null machine is allowed.
-        unsafe {
-            (self.api.LLVMContextDispose)(self.context);
-            (self.api.LLVMDisposeTargetMachine)(self.machine);
         }
     }
 }

@@ -3,12 +3,12 @@
 mod amd;
 mod dialect;
 mod discover;
+mod fork;
 mod library;
 mod nvidia;
 mod process;
 mod programs;
 
-use std::ffi::CStr;
 use std::path::{Path, PathBuf};
 
 use tile_compiler::Target;
@@ -22,7 +22,12 @@ use crate::{Env, Error};
 
 /// The compiler makes vector accesses itself. This pass would widen them over bytes that the kernel
 /// does not read, which the simulator must then report.
-const CODE_GENERATOR_OPTION: &CStr = c"-disable-nvptx-load-store-vectorizer";
+const NVIDIA_OPTIONS: &[&str] = &["-disable-nvptx-load-store-vectorizer"];
+
+/// This pass moves an instruction into the branch that uses its result, where some lanes are off.
+/// It spares those marked as convergent, but LLVM leaves that mark off some WMMA, DPP and
+/// `permlane` instructions, and which ones differs by release.
+const AMD_OPTIONS: &[&str] = &["-disable-machine-sink"];
 
 /// The tools found on this machine.
 #[derive(Clone, Debug)]
@@ -52,6 +57,8 @@ enum Format {
 struct Request {
     ir: String,
     target: LlvmTarget,
+    /// For the code generator.
+    options: &'static [&'static str],
     format: Format,
     /// Whether line numbers reach the code generator. The optimised IR always has them.
     lines: bool,
@@ -238,7 +245,7 @@ impl Toolchain {
 
     fn run(&self, request: Request) -> Result<Response, Error> {
         match &self.llvm {
-            Llvm::Library(path) => library::run(path, request),
+            Llvm::Library(path) => library::run(path, &request),
             Llvm::Programs(programs) => programs.run(&request, &self.scratch),
         }
     }
@@ -247,12 +254,18 @@ impl Toolchain {
 impl Request {
     fn new(ir: &str, target: &Target, kernel: &str) -> Self {
         let mut ir = ir.to_owned();
-        if matches!(target, Target::Gpu(gpu) if gpu.vendor == Vendor::Amd) {
-            amd::pin_code_object_version(&mut ir);
-        }
+        let options = match target {
+            Target::Cpu(_) => &[],
+            Target::Gpu(gpu) if gpu.vendor == Vendor::Nvidia => NVIDIA_OPTIONS,
+            Target::Gpu(_) => {
+                amd::pin_code_object_version(&mut ir);
+                AMD_OPTIONS
+            }
+        };
         Self {
             ir,
             target: target.llvm(),
+            options,
             format: Format::Object,
             lines: false,
             subject: format!("`{kernel}` for {}", target.name()),

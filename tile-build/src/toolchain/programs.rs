@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::discover::program;
-use super::{CODE_GENERATOR_OPTION, Format, Request, Response, dialect, process};
+use super::{Format, Request, Response, dialect, process};
 use crate::Error;
 use crate::files::{self, Scratch};
 
@@ -79,12 +79,7 @@ impl Programs {
             Format::Object => "-filetype=obj",
         };
         let mut options = vec!["-O3", "-relocation-model=pic", "-asm-verbose=false"];
-        options.extend(
-            CODE_GENERATOR_OPTION
-                .to_str()
-                .ok()
-                .filter(|_| target.triple.starts_with("nvptx")),
-        );
+        options.extend(request.options);
         run(
             &self.llc,
             &[&options[..], &[format, input, "-o", "code"]].concat(),

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use tile_build::toolchain::Ptxas;
 use tile_build::{Env, Outcome};
@@ -198,12 +199,16 @@ fn install_ptxas(package: &Package) {
     let script = "#!/bin/sh\nmkdir \"$0.running\" || exit 1\n\"$0.real\" \"$@\"\nstatus=$?\n\
         rmdir \"$0.running\"\nexit $status\n";
     std::os::unix::fs::symlink(real_ptxas(), dir.join("ptxas.real")).unwrap();
+    install_script(&dir, "ptxas", script);
+}
+
+fn install_script(dir: &Path, name: &str, script: &str) {
     // Another thread's child could inherit a descriptor of ours, and keep the file from running.
     fs::write(dir.join("draft"), script).unwrap();
     fs::set_permissions(dir.join("draft"), fs::Permissions::from_mode(0o755)).unwrap();
     let mut copy = std::process::Command::new("cp");
     assert!(
-        copy.args(["draft", "ptxas"])
+        copy.args(["draft", name])
             .current_dir(dir)
             .status()
             .unwrap()
@@ -237,6 +242,32 @@ fn a_ptxas_that_appears_later_is_used_one_job_at_a_time() {
         with.faults
     );
     assert_eq!(formats(&with), ["sm_80.cubin", "sm_80.ptx"]);
+}
+
+#[test]
+fn a_crash_is_a_fault_at_the_kernel_that_says_how_to_go_on() {
+    let source = kernel("doomed", "1.0") + &kernel("spared", "2.0");
+    let mut package = Package::new("crash", &source);
+    let dir = package.root.join("llvm");
+    fs::create_dir_all(&dir).unwrap();
+    std::os::unix::fs::symlink("/usr/lib/llvm-22/bin/llc", dir.join("llc")).unwrap();
+    let script = "#!/bin/sh\nulimit -c 0\n\
+        grep -qs 'amdgpu_kernel void @doomed' kernel && kill -SEGV $$\nexec opt-22 \"$@\"\n";
+    install_script(&dir, "opt", script);
+    package.set("TILE_LLVM", dir.display());
+    let outcome = package.set("TILE_ARCH", "sm_80 gfx942").build();
+    assert_eq!((names(&outcome), outcome.faults.len()), (vec!["spared"], 1));
+    let wanted = [
+        "lib.rs:2:",
+        "`doomed` for gfx942",
+        "SIGSEGV",
+        "to build without gfx942",
+        "TILE_ARCH",
+    ];
+    for part in wanted {
+        assert!(outcome.faults[0].contains(part), "{}", outcome.faults[0]);
+    }
+    assert_eq!(package.set("TILE_ARCH", "sm_80").compiled(), [""; 0]);
 }
 
 #[test]

@@ -146,3 +146,21 @@ fn llvm_errors_name_the_kernel_and_spare_the_process() {
         }
     }
 }
+
+#[test]
+fn a_crash_in_llvm_is_an_error_and_the_next_kernel_compiles() {
+    // Every release's parser recurses over this until its stack runs out.
+    let endless = format!("@deep = global {}", "[1 x ".repeat(2_000_000));
+    let (toolchain, target) = (Toolchain::discover().unwrap(), gpu("gfx942"));
+    let error = toolchain.compile(&endless, &target, "blur").unwrap_err();
+    let error = error.to_string();
+    assert!(
+        error.starts_with("LLVM failed on `blur` for gfx942: it crashed (signal"),
+        "{error}"
+    );
+    assert!(
+        toolchain
+            .compile(&twice(&target, false), &target, "twice")
+            .is_ok()
+    );
+}
