@@ -185,7 +185,9 @@ impl Gpu {
     pub(super) fn llvm(&self) -> LlvmTarget {
         let (triple, features) = match self.vendor {
             Vendor::Nvidia => ("nvptx64-nvidia-cuda", format!("+ptx{}", self.ptx)),
-            Vendor::Amd => ("amdgcn-amd-amdhsa", String::new()),
+            // With this feature LLVM turns sums of byte products into `v_dot4`. That step crashes
+            // on some sums, and gets others wrong where the simulator cannot see it.
+            Vendor::Amd => ("amdgcn-amd-amdhsa", "-dot7-insts".to_owned()),
         };
         LlvmTarget {
             triple: triple.into(),
