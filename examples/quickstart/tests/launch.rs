@@ -185,3 +185,11 @@ fn attention_matches_the_definition(device: &Device) -> Result<(), Error> {
     }
     Ok(())
 }
+
+/// The simulator runs AMD's IR, so this is checked on the machine code.
+#[test]
+fn amd_matrix_and_cross_lane_instructions_run_on_all_lanes() {
+    let checked = gpu_tests::exec_mask::check_build(env!("OUT_DIR"));
+    let count = checked.unwrap_or_else(|failures| panic!("{failures}"));
+    assert!(count > 0 || option_env!("TILE_ARCH").is_some());
+}

@@ -99,6 +99,9 @@ impl Loaded {
         variant: &Variant,
     ) -> Result<Self> {
         let compiled = toolchain.compile(&variant.llvm, target, "random")?;
+        if let (Target::Gpu(_), None, Some(hsaco)) = (target, &compiled.ptx, &compiled.binary) {
+            gpu_tests::exec_mask::check(hsaco)?;
+        }
         let (family, code) = match compiled.simulated {
             Some(text) => ("sim", gpu_code(variant, text)),
             None => (

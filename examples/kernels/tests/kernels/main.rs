@@ -7,3 +7,11 @@ mod language;
 mod products;
 mod rows;
 mod support;
+
+/// The simulator runs AMD's IR, so this is checked on the machine code.
+#[test]
+fn amd_matrix_and_cross_lane_instructions_run_on_all_lanes() {
+    let checked = gpu_tests::exec_mask::check_build(env!("OUT_DIR"));
+    let count = checked.unwrap_or_else(|failures| panic!("{failures}"));
+    assert!(count > 0 || option_env!("TILE_ARCH").is_some());
+}

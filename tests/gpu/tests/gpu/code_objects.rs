@@ -1,10 +1,11 @@
-//! What an hsaco's metadata asks of the driver.
+//! What an hsaco asks of the driver, and what LLVM must not put in it.
 
 use std::io::Write;
 use std::process::Command;
 
-use gpu_tests::Kernel;
-use tile_compiler::target::{GPUS, Vendor};
+use gpu_tests::disassemble;
+
+use crate::amd_kernels;
 
 /// It has shared memory, an atomic and two variants.
 const SOURCE: &str = "#[kernel]
@@ -34,12 +35,28 @@ fn argument_kinds(hsaco: &[u8]) -> Vec<String> {
 fn an_hsaco_declares_its_slots_and_nothing_hidden() {
     let tensor = ["global_buffer", "by_value", "by_value"];
     let slots = [&tensor[..], &tensor, &["by_value"; 6]].concat();
-    for gpu in GPUS.iter().filter(|gpu| gpu.vendor == Vendor::Amd) {
-        let kernel = || Kernel::compile(SOURCE, gpu.name);
-        let mut kernels = vec![kernel(), kernel().with_llvm(22)];
-        kernels.extend((gpu.name != "gfx950").then(|| kernel().with_llvm(19)));
-        for hsaco in kernels.iter().flat_map(Kernel::binaries) {
-            assert_eq!(argument_kinds(&hsaco), slots, "on {}", gpu.name);
+    for (case, kernel) in amd_kernels(SOURCE) {
+        for hsaco in kernel.binaries() {
+            assert_eq!(argument_kinds(&hsaco), slots, "on {case}");
         }
+    }
+}
+
+/// LLVM's step that makes `v_dot4` takes this `^` for a `+`.
+#[test]
+fn sums_of_byte_products_stay_as_they_are_written() {
+    let source = "#[kernel]
+    fn case(#[shape(128)] a: &Tensor<u32>, #[shape(128)] y: &mut Tensor<u32>) {
+        for [_] in grid([1]) {
+            for [i] in parallel([128]) {
+                let (s, t) = (a[[i]], y[[i]]);
+                let first = (s & 255) * (t & 255) + (s >> 8 & 255) * (t >> 8 & 255);
+                y[[i]] = (first ^ (s >> 16 & 255) * (t >> 16 & 255)) + (s >> 24) * (t >> 24);
+            }
+        }
+    }";
+    for (case, kernel) in amd_kernels(source) {
+        let code = disassemble(&kernel.assemble().0);
+        assert!(!code.contains("v_dot"), "{case}");
     }
 }

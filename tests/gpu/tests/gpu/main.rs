@@ -3,6 +3,7 @@
 mod atomics;
 mod code_objects;
 mod coverage;
+mod exec_mask;
 mod fallback;
 mod layouts;
 mod machine_code;
@@ -12,10 +13,27 @@ mod products;
 mod sabotage;
 mod traffic;
 
-use gpu_tests::Array;
+use gpu_tests::{Array, Kernel};
+use tile_compiler::target::{GPUS, Vendor};
 
 /// One architecture of each family.
 const FAMILIES: [&str; 4] = ["sm_80", "sm_90", "gfx942", "gfx1100"];
+
+/// A kernel for each AMD architecture and each LLVM that knows it, with words that say which.
+fn amd_kernels(source: &str) -> Vec<(String, Kernel)> {
+    let mut kernels = Vec::new();
+    for gpu in GPUS.iter().filter(|gpu| gpu.vendor == Vendor::Amd) {
+        let (arch, kernel) = (gpu.name, || Kernel::compile(source, gpu.name));
+        kernels.push((format!("{arch}, Rust's LLVM"), kernel()));
+        for release in [19, 22].into_iter().skip(usize::from(arch == "gfx950")) {
+            kernels.push((
+                format!("{arch}, LLVM {release}"),
+                kernel().with_llvm(release),
+            ));
+        }
+    }
+    kernels
+}
 
 /// `a · b`, where `b` is given as its transpose if `transposed`.
 fn product(a: &Array, b: &Array, transposed: bool) -> Array {
