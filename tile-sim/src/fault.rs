@@ -33,8 +33,11 @@ pub enum FaultKind {
     SharedRace,
     /// The same in global memory, within a block or between blocks.
     GlobalRace,
-    /// The destination of an asynchronous operation was touched before its wait.
+    /// The destination of an asynchronous operation, or a register that it reads, was touched before
+    /// its wait.
     AsyncHazard,
+    /// A `wgmma` or a box copy followed a thread's own access with no fence of the right kind between.
+    MissingFence,
     /// A read of shared memory that the block never wrote.
     UninitializedRead,
     /// An access outside every region, or outside shared or local memory.
@@ -63,6 +66,7 @@ impl fmt::Display for FaultKind {
             Self::SharedRace => "race in shared memory",
             Self::GlobalRace => "race in global memory",
             Self::AsyncHazard => "asynchronous operation not waited for",
+            Self::MissingFence => "missing fence",
             Self::UninitializedRead => "read of unwritten shared memory",
             Self::OutOfBounds => "out-of-bounds access",
             Self::ReadOnly => "write to read-only memory",

@@ -4,7 +4,7 @@ use super::memory::Location;
 use super::warp::Warp;
 use super::{Machine, Outcome};
 use crate::program::Address;
-use crate::sanitizer::{Access, Domain, FIRST_ASYNC_AGENT, Hazard, Kind, Stamp};
+use crate::sanitizer::{Access, Domain, FIRST_ASYNC_AGENT, Hazard, Kind, Proxy, Stamp};
 use crate::{Fault, FaultKind};
 
 /// What one lane asks of memory.
@@ -92,6 +92,7 @@ impl Machine<'_> {
         let (agent, epoch) = (warp.index as u8, warp.clocks.epoch);
         Stamp {
             kind,
+            proxy: Proxy::Generic,
             block: self.block,
             thread,
             peer: thread,
@@ -109,22 +110,9 @@ impl Machine<'_> {
         bytes: usize,
         stamp: Stamp,
     ) -> Outcome {
-        self.sanitize_in(Domain::Shared, warp, lane, location, bytes, stamp)
-    }
-
-    /// As [`Self::sanitize`], where `shared` is the ordering that shared memory needs.
-    pub(super) fn sanitize_in(
-        &mut self,
-        shared: Domain,
-        warp: &Warp,
-        lane: usize,
-        location: Location,
-        bytes: usize,
-        stamp: Stamp,
-    ) -> Outcome {
         let (history, domain, start) = match location {
             _ if !self.launch.sanitize => return Ok(()),
-            Location::Shared(offset) => (&mut self.shared_history, shared, offset as u64),
+            Location::Shared(offset) => (&mut self.shared_history, Domain::Shared, offset as u64),
             Location::Global {
                 address,
                 mutable: true,
@@ -169,6 +157,13 @@ impl Machine<'_> {
                     format!("nothing orders {this} and {that} at {byte}"),
                     Some(other),
                 )
+            }
+            Hazard::Unfenced(other) => {
+                let that = noun(other.kind);
+                let detail = format!(
+                    "{this} in the async proxy follows {that} at {byte} with no `fence.proxy.async`"
+                );
+                (FaultKind::MissingFence, detail, Some(other))
             }
             Hazard::InFlight(other) => {
                 let detail = format!("{this} at {byte}, which a copy is still writing");

@@ -11,7 +11,7 @@ use super::warp::Warp;
 use super::{Flow, Machine, Outcome};
 use crate::bits::{from_bytes, lanes};
 use crate::program::{Address, BoxCopy, Mbarrier, MbarrierAction, Space};
-use crate::sanitizer::{Clock, FIRST_ASYNC_AGENT, Kind, Stamp};
+use crate::sanitizer::{Clock, FIRST_ASYNC_AGENT, Kind, Proxy, Stamp};
 use crate::tensor_map::swizzled;
 use crate::{FaultKind, TensorMap};
 
@@ -174,6 +174,7 @@ impl Machine<'_> {
             let stamp = Stamp {
                 agent,
                 epoch,
+                proxy: Proxy::Async,
                 peer: own.thread ^ 1,
                 ..own
             };
@@ -238,13 +239,11 @@ impl Machine<'_> {
                 let location =
                     location.map_err(|(kind, detail)| self.fault(kind, warp, lane, detail))?;
                 self.traffic.note(lane, location, out.len());
-                self.sanitize(
-                    warp,
-                    lane,
-                    location,
-                    out.len(),
-                    self.stamp(warp, lane, Kind::Read),
-                )?;
+                let stamp = Stamp {
+                    proxy: Proxy::Async,
+                    ..self.stamp(warp, lane, Kind::Read)
+                };
+                self.sanitize(warp, lane, location, out.len(), stamp)?;
                 self.memory.read(location, out);
             }
         }

@@ -1,6 +1,7 @@
 //! Runs a program: blocks one after another, and a block's warps in turn.
 
 mod access;
+mod accumulators;
 mod async_copy;
 mod barrier;
 mod integer;
@@ -43,6 +44,8 @@ struct Machine<'a> {
     /// The running block's position in the launch, x fastest.
     block: u32,
     steps: u64,
+    /// Whether there is a `wgmma`, whose registers must be watched.
+    lends_registers: bool,
 }
 
 enum Flow {
@@ -71,6 +74,8 @@ pub fn run(program: &Program, launch: &Launch<'_>) -> Outcome<Counts> {
         events: vec![Events::default(); program.code.len()],
         block: 0,
         steps: 0,
+        lends_registers: launch.sanitize
+            && (program.code.iter()).any(|inst| matches!(inst.op, Op::GroupMma(_))),
     };
     let count = (launch.threads as usize).div_ceil(program.arch.warp_size());
     let mut warps: Vec<_> = (0..count)
@@ -180,6 +185,9 @@ impl Machine<'_> {
     }
 
     fn execute(&mut self, warp: &mut Warp, op: &Op, mask: u64) -> Outcome<Flow> {
+        if self.lends_registers {
+            self.check_loans(warp, op)?;
+        }
         match op {
             &Op::Int { op, bits, dst, src } => {
                 warp.compute(dst, src, mask, |out, src| {
@@ -224,8 +232,8 @@ impl Machine<'_> {
             }
             Op::Mbarrier(op) => return self.mbarrier(warp, op, mask),
             Op::CopyBox(copy) => self.copy_box(warp, copy, mask)?,
-            Op::ProxyFence => warp.clocks.fence_async(),
-            Op::GroupFence => warp.products.fenced = true,
+            &Op::ProxyFence(spaces) => warp.clocks.fence_proxies(spaces),
+            Op::GroupFence => self.check_whole_warp(warp, mask)?,
             Op::GroupMma(mma) => self.group_mma(warp, mma, mask)?,
             Op::GroupCommit => warp.products.committed += 1,
             &Op::GroupWait(allowed) => self.finish_products(warp, allowed)?,

@@ -1,6 +1,7 @@
 //! `wgmma`. Each warp computes its rows as soon as it issues them, but counts as reading shared
-//! memory from then until it waits.
+//! memory, and as holding its registers, from then until it waits.
 
+use super::accumulators::Loans;
 use super::matrix::{decode, encode, multiply, nvidia_operand_position, pack, unpack};
 use super::memory::Location;
 use super::warp::Warp;
@@ -8,7 +9,7 @@ use super::{Machine, Outcome};
 use crate::FaultKind;
 use crate::bits::from_bytes;
 use crate::program::{Described, GroupMma, GroupOperand};
-use crate::sanitizer::{Domain, Kind, Stamp};
+use crate::sanitizer::{Kind, Proxy, Stamp};
 use crate::tensor_map::swizzled;
 
 const WARP_ROWS: usize = 16;
@@ -16,7 +17,7 @@ const WARP_ROWS: usize = 16;
 /// A warp's products in flight.
 #[derive(Default)]
 pub struct Products {
-    pub fenced: bool,
+    pub loans: Loans,
     pub committed: usize,
     /// The group, the instruction and the place of each 16 bytes being read.
     reads: Vec<(usize, u32, Location)>,
@@ -25,13 +26,8 @@ pub struct Products {
 impl Machine<'_> {
     pub(super) fn group_mma(&mut self, warp: &mut Warp, mma: &GroupMma, mask: u64) -> Outcome {
         self.check_whole_warp(warp, mask)?;
-        if !warp.products.fenced || (warp.index / 4 + 1) * 128 > self.launch.threads as usize {
-            return Err(self.fault(
-                FaultKind::Trap,
-                warp,
-                0,
-                "`wgmma` needs four whole warps, and a `wgmma.fence` first",
-            ));
+        if (warp.index / 4 + 1) * 128 > self.launch.threads as usize {
+            return Err(self.fault(FaultKind::Trap, warp, 0, "`wgmma` needs four whole warps"));
         }
         let (n, k) = (mma.columns, mma.depth);
         let (mut a, mut b, mut sums) = (
@@ -144,10 +140,11 @@ impl Machine<'_> {
         let own = self.stamp(warp, 0, Kind::Read);
         let stamp = Stamp {
             pc,
+            proxy: Proxy::Async,
             peer: own.thread + 1,
             ..own
         };
-        self.sanitize_in(Domain::Async, warp, 0, location, 16, stamp)
+        self.sanitize(warp, 0, location, 16, stamp)
     }
 
     pub(super) fn finish_products(&mut self, warp: &mut Warp, allowed: usize) -> Outcome {

@@ -7,6 +7,7 @@ mod builder;
 mod hopper;
 mod memory;
 mod order;
+mod registers;
 mod scalar;
 mod warp;
 
@@ -94,8 +95,8 @@ pub enum Op {
     Wait(Reg),
     Mbarrier(Box<Mbarrier>),
     CopyBox(Box<BoxCopy>),
-    /// Lets `wgmma` see the writes to shared memory that are ordered before this.
-    ProxyFence,
+    /// Orders the threads' accesses that come before this, before `wgmma`s and box copies after it.
+    ProxyFence(Spaces),
     GroupFence,
     GroupMma(Box<GroupMma>),
     GroupCommit,

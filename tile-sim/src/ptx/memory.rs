@@ -222,8 +222,12 @@ pub fn hint(it: &mut Instruction<'_, '_>) -> Parsed<()> {
     if it.flag("proxy") {
         it.require(90)?;
         it.expect(&["async"])?;
-        it.flag("shared::cta");
-        it.out.emit(Op::ProxyFence);
+        let spaces = match it.one_of(&["global", "shared::cta", "shared::cluster"]) {
+            Some("global") => Spaces::Global,
+            Some(_) => Spaces::Shared,
+            None => Spaces::Both,
+        };
+        it.out.emit(Op::ProxyFence(spaces));
         return Ok(());
     }
     it.flag("mbarrier_init");

@@ -10,13 +10,33 @@ pub const FIRST_ASYNC_AGENT: u8 = 32;
 pub enum Domain {
     Shared,
     Global,
-    /// Shared memory as `wgmma` sees it, which is behind until a proxy fence.
-    Async,
+    /// The two as the async proxy sees them, which is behind until a proxy fence.
+    FencedShared,
+    FencedGlobal,
 }
 
 impl Domain {
-    const ALL: &[Self] = &[Self::Shared, Self::Global, Self::Async];
+    const ALL: &[Self] = &[
+        Self::Shared,
+        Self::Global,
+        Self::FencedShared,
+        Self::FencedGlobal,
+    ];
     const GENERIC: &[Self] = &[Self::Shared, Self::Global];
+
+    pub fn fenced(self) -> Self {
+        match self {
+            Self::Shared | Self::FencedShared => Self::FencedShared,
+            Self::Global | Self::FencedGlobal => Self::FencedGlobal,
+        }
+    }
+
+    fn generic(spaces: Spaces) -> &'static [Self] {
+        match spaces {
+            Spaces::Both => Self::GENERIC,
+            _ => Self::of(spaces),
+        }
+    }
 
     fn of(spaces: Spaces) -> &'static [Self] {
         match spaces {
@@ -94,23 +114,20 @@ impl WarpClocks {
         self.epoch += 1;
     }
 
-    pub fn fence_async(&mut self) {
-        for known in &mut self.known.0 {
-            known[Domain::Async as usize] =
-                known[Domain::Async as usize].max(known[Domain::Shared as usize]);
+    pub fn fence_proxies(&mut self, spaces: Spaces) {
+        for &domain in Domain::generic(spaces) {
+            let fenced = domain.fenced();
+            for known in &mut self.known.0 {
+                known[fenced as usize] = known[fenced as usize].max(known[domain as usize]);
+            }
+            self.known.advance(self.agent, &[fenced], |_| self.epoch);
         }
-        self.known
-            .advance(self.agent, &[Domain::Async], |_| self.epoch);
         self.epoch += 1;
     }
 
     pub fn release(&mut self, spaces: Spaces) {
         self.released.join_in(&self.known, Domain::of(spaces));
-        let own = if spaces == Spaces::Both {
-            Domain::GENERIC
-        } else {
-            Domain::of(spaces)
-        };
+        let own = Domain::generic(spaces);
         self.released.advance(self.agent, own, |_| self.epoch);
         self.epoch += 1;
     }

@@ -17,10 +17,19 @@ pub enum Kind {
     InFlight,
 }
 
+/// The path by which an access reaches memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Proxy {
+    #[default]
+    Generic,
+    Async,
+}
+
 /// An access, as memory remembers it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub kind: Kind,
+    pub proxy: Proxy,
     /// The block's position in the order of the launch.
     pub block: u32,
     pub thread: u16,
@@ -42,15 +51,28 @@ pub struct Access<'a> {
 
 impl Access<'_> {
     #[inline]
-    fn is_synchronised_with(&self, earlier: &Stamp) -> bool {
-        earlier.block == self.stamp.block
-            && self.known.covers(earlier.agent, self.domain, earlier.epoch)
+    fn is_synchronised_with(&self, earlier: &Stamp, domain: Domain) -> bool {
+        earlier.block == self.stamp.block && self.known.covers(earlier.agent, domain, earlier.epoch)
     }
 
     /// Checks that `earlier` is ordered before this access.
     #[inline]
     fn follows(&self, earlier: &Stamp) -> Result<(), Hazard> {
-        if earlier.kind == Kind::Nothing || self.is_synchronised_with(earlier) {
+        if earlier.kind == Kind::Nothing {
+            return Ok(());
+        }
+        if (earlier.proxy, self.stamp.proxy) != (Proxy::Generic, Proxy::Async) {
+            return self.follows_in_one_proxy(earlier);
+        }
+        if self.is_synchronised_with(earlier, self.domain.fenced()) {
+            return Ok(());
+        }
+        (self.follows_in_one_proxy(earlier)).and(Err(Hazard::Unfenced(*earlier)))
+    }
+
+    #[inline]
+    fn follows_in_one_proxy(&self, earlier: &Stamp) -> Result<(), Hazard> {
+        if self.is_synchronised_with(earlier, self.domain) {
             return Ok(());
         }
         if earlier.block != self.stamp.block || earlier.thread != self.stamp.thread {
@@ -69,11 +91,14 @@ impl Access<'_> {
 #[derive(Clone, Copy, Debug)]
 pub enum Hazard {
     Race(Stamp),
+    /// It is ordered, but across proxies with no fence.
+    Unfenced(Stamp),
     InFlight(Stamp),
     Unwritten,
 }
 
-/// A read or an atomic update since the last write. There is one of each at most for a warp.
+/// A read or an atomic update since the last write. There is one of each at most for a warp
+/// and a proxy.
 #[derive(Clone, Copy, Default)]
 struct Use {
     stamp: Stamp,
@@ -232,7 +257,7 @@ impl Shadow {
             } else if stamp.block != access.stamp.block {
                 // Whatever would race with this access races with that one too.
                 remembered = true;
-            } else if stamp.agent == access.stamp.agent {
+            } else if (stamp.agent, stamp.proxy) == (access.stamp.agent, access.stamp.proxy) {
                 let peer = match access.follows(stamp) {
                     Err(Hazard::Race(other)) => other.thread,
                     _ => access.stamp.peer,

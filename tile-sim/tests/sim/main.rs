@@ -1,5 +1,6 @@
 //! The simulator, through its public interface.
 
+mod hopper;
 mod peers;
 mod sanitizer;
 mod support;
