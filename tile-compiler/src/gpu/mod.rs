@@ -17,7 +17,8 @@ pub(crate) use self::fit::{Fit, fit};
 use self::facts::Facts;
 use self::machine::Machine;
 use self::passes::{
-    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, resolve, shared, specialise,
+    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, proxies, resolve, shared,
+    specialise,
 };
 use crate::abi::Remark;
 use crate::ir::{Combine, Type};
@@ -104,6 +105,9 @@ fn variant(
     })?;
     p.note(|k| infer::describe(k, &layouts));
     limits::registers(&p.kernel, machine, &layouts, &mut remarks)?;
+    if machine.gpu.box_copy {
+        p.run("proxies", |k| proxies::fence_releases(k, machine, &layouts))?;
+    }
     let shared = p.run("plan_shared", |k| {
         shared::plan(k, machine, &column_major, &layouts)
     })??;

@@ -167,6 +167,8 @@ pub enum RingStep {
     Publish,
     /// A consumer waits until the next buffer is full.
     Await,
+    /// A consumer's own reads of that buffer come before any copy that follows its release.
+    Fence,
     /// A consumer is done with that buffer, which is free once all are.
     Release,
 }

@@ -1,7 +1,7 @@
 //! The simulator catches generated code that has lost any one of its barriers, waits or fences.
 
 use gpu_tests::{Array, Kernel};
-use tile_sim::FaultKind::{AsyncHazard, SharedRace, UninitializedRead};
+use tile_sim::FaultKind::{self, AsyncHazard, MissingFence, SharedRace, UninitializedRead};
 
 /// It has a pipelined operand, an operand that threads write, and a converted result.
 const SOURCE: &str = "#[kernel]
@@ -19,27 +19,48 @@ fn case(#[shape(64, 32)] a: &Tensor<f16>, #[shape(k, 64)] b: &Tensor<f16>, #[sha
     }
 }";
 
-/// Removes each line that holds `needle` in turn, and gives how many of those changes are caught
-/// and how many there are.
-fn caught(arch: &str, needle: &str) -> (usize, usize) {
+/// On sm_90 a producer fills `y`, and `USE` stands for what reads it.
+const RING: &str = "#[kernel]
+fn case(#[shape(64, 32)] a: &Tensor<T>, #[shape(k, 64)] b: &Tensor<T>, #[shape(64, 64)] c: &mut Tensor<f32>) {
+    for [_] in grid([1]) {
+        let mut x = fragment::<T>([64, 32]);
+        let mut y = shared::<T>([32, 64]);
+        let mut acc = fragment::<f32>([64, 64]);
+        copy(a.at([0, 0]), &mut x);
+        for step in pipelined(0..k / 32, 2) {
+            copy(b.at([step * 32, 0]), &mut y);
+            USE
+        }
+        copy(&acc, c.at_mut([0, 0]));
+    }
+}";
+
+const PROXY_FENCE: &str = "fence.proxy.async.shared::cta;";
+
+/// Replaces each `old` by `new` in turn, and gives the fault that each of those changes leads to.
+fn faults(source: &str, arch: &str, old: &str, new: &str) -> Vec<Option<FaultKind>> {
     let tensors = [[64, 32], [160, 64], [64, 64]].map(|shape| Array::small(&shape, 1));
-    let (kernel, mut lines) = (Kernel::compile(SOURCE, arch), Vec::new());
+    let (kernel, mut code) = (Kernel::compile(source, arch), String::new());
     let intact = kernel.run_edited([1, 1], &tensors.each_ref(), |text| {
-        lines = text.lines().map(str::to_owned).collect();
-        text.to_owned()
+        code = text.to_owned();
+        code.clone()
     });
-    assert!(intact.is_ok());
-    let found: Vec<usize> = (0..lines.len())
-        .filter(|&at| lines[at].contains(needle) && !lines[at].starts_with("declare"))
-        .collect();
-    let is_caught = |&&at: &&usize| {
-        let run = kernel.run_edited([1, 1], &tensors.each_ref(), |_| {
-            [&lines[..at], &lines[at + 1..]].concat().join("\n")
-        });
-        run.err()
-            .is_some_and(|fault| matches!(fault.kind, SharedRace | AsyncHazard | UninitializedRead))
+    intact.unwrap_or_else(|fault| panic!("{fault}\n{source}"));
+    let fault = |(at, _)| {
+        let (before, after) = (&code[..at], &code[at + old.len()..]);
+        // With no `new`, the whole line goes.
+        let edited = match new {
+            "" => {
+                let (before, line) = before.rsplit_once('\n')?;
+                let after = after.split_once('\n')?.1;
+                (!line.starts_with("declare")).then(|| format!("{before}\n{after}"))?
+            }
+            _ => [before, new, after].concat(),
+        };
+        let run = kernel.run_edited([1, 1], &tensors.each_ref(), |_| edited);
+        Some(run.err().map(|fault| fault.kind))
     };
-    (found.iter().filter(is_caught).count(), found.len())
+    code.match_indices(old).filter_map(fault).collect()
 }
 
 #[test]
@@ -52,10 +73,16 @@ fn a_missing_barrier_or_wait_is_caught() {
         ("sm_90", "bar.sync"),
         ("sm_90", "mbarrier.try_wait"),
     ] {
-        let (caught, all) = caught(arch, needle);
+        let faults = faults(SOURCE, arch, needle, "");
+        let is_caught = |kind: &_| {
+            matches!(
+                kind,
+                Some(SharedRace | AsyncHazard | MissingFence | UninitializedRead)
+            )
+        };
         assert!(
-            caught == all && all > 0,
-            "{caught} of {all} for {needle} on {arch}"
+            faults.iter().all(is_caught) && !faults.is_empty(),
+            "{faults:?} for {needle} on {arch}"
         );
     }
 }
@@ -63,5 +90,56 @@ fn a_missing_barrier_or_wait_is_caught() {
 #[test]
 fn a_missing_proxy_fence_is_caught() {
     // Only the fence after the threads write `x` has anything to order.
-    assert_eq!(caught("sm_90", "fence.proxy.async").0, 1);
+    let faults = faults(SOURCE, "sm_90", PROXY_FENCE, " ");
+    assert_eq!(Vec::from_iter(faults.into_iter().flatten()), [MissingFence]);
+}
+
+#[test]
+fn a_buffer_that_threads_read_is_fenced_before_its_release() {
+    let product = "gemm(&x, &y, &mut acc);";
+    let load = "for [i, j] in parallel([64, 64]) { acc[[i, j]] += y[[i / 2, j]] as f32; }";
+    let scalar = "let corner = y[[0, 0]] as f32; for [i, j] in parallel([64, 64]) { acc[[i, j]] += corner; }";
+    for (ty, threads, uses, fences) in [
+        // `wgmma` reads through the same proxy as the copy.
+        ("f16", 128, product.to_owned(), 0),
+        // Two warps make no warpgroup, so they use `ldmatrix`.
+        ("f16", 64, product.to_owned(), 1),
+        ("f32", 128, "gemm_tf32(&x, &y, &mut acc);".to_owned(), 1),
+        ("f16", 128, format!("{product} {load}"), 1),
+        (
+            "f16",
+            128,
+            format!("if step > 0 {{ {scalar} }} {product}"),
+            1,
+        ),
+    ] {
+        let source = (RING.replace("USE", &uses))
+            .replace(
+                "#[kernel]",
+                &format!("type T = {ty}; #[kernel(config(threads = {threads}))]"),
+            )
+            .replace(" as f32", ".cast::<f32>()");
+        assert!(
+            Kernel::compile(&source, "sm_90").remarks_that("a producer warp"),
+            "{source}"
+        );
+        // The first fence is the one after the barriers are made.
+        let faults = faults(&source, "sm_90", PROXY_FENCE, " ");
+        assert_eq!(faults[1..], vec![Some(MissingFence); fences], "{source}");
+    }
+}
+
+#[test]
+fn accumulators_are_unready_until_their_wait() {
+    let wait = "wgmma.wait_group.sync.aligned 0;";
+    // With one step there is no buffer to refill, so only the registers are at fault.
+    let source = SOURCE.replace("pipelined(0..k / 32, 2)", "0..1");
+    for (old, new, kind) in [
+        (wait, " ", AsyncHazard),
+        (wait, "wgmma.wait_group.sync.aligned 1;", AsyncHazard),
+        ("wgmma.commit_group.sync.aligned;", " ", AsyncHazard),
+        ("wgmma.fence.sync.aligned;", " ", MissingFence),
+    ] {
+        assert_eq!(faults(&source, "sm_90", old, new), [Some(kind)], "{old}");
+    }
 }

@@ -25,7 +25,7 @@ impl Hardware for Nvidia {
 
     fn barrier(&self, f: &mut Function, _global: bool) {
         if self.feeds_warpgroups {
-            assembly(f, "fence.proxy.async.shared::cta;", &[], &[]);
+            fence_proxies(f);
         }
         match self.consumers {
             Some(count) => f.call_void(
@@ -229,6 +229,11 @@ pub fn copy_async(
         inputs.push(mask);
     }
     assembly(f, &(text + ";"), &[], &inputs);
+}
+
+/// Orders this thread's accesses to shared memory before later `wgmma`s and box copies.
+pub fn fence_proxies(f: &mut Function) {
+    assembly(f, "fence.proxy.async.shared::cta;", &[], &[]);
 }
 
 pub fn commit(f: &mut Function) {

@@ -2,7 +2,7 @@
 
 use super::Emitter;
 use super::index::Index;
-use super::nvidia::assembly;
+use super::nvidia::{assembly, fence_proxies};
 use crate::abi::TensorMap;
 use crate::gpu::machine::VECTOR_BYTES;
 use crate::ir::{Memory, RingStep, TileId, Value, View};
@@ -64,8 +64,10 @@ impl Emitter<'_> {
 
     pub(super) fn ring(&mut self, step: RingStep, barriers: TileId, tiles: &[TileId]) {
         let count = self.kernel.tiles[barriers].shape[1];
-        if step == RingStep::Create {
-            return self.create_ring(barriers, count);
+        match step {
+            RingStep::Create => return self.create_ring(barriers, count),
+            RingStep::Fence => return fence_proxies(&mut self.f),
+            _ => {}
         }
         let cursor = self.cursors[&barriers];
         let [buffer, parity] =

@@ -9,6 +9,7 @@ pub mod infer;
 pub mod orient;
 pub mod pipeline;
 pub mod place;
+pub mod proxies;
 pub mod resolve;
 mod rings;
 pub mod shared;
