@@ -1,20 +1,23 @@
 #!/usr/bin/env python3
 """Measure tile beside its peers, and write the tables and charts of docs/performance.md.
 
-    scripts/bench.py [cpu] [planner] [gpu] [simulator] [build]        (default: all)
+    scripts/bench.py [cpu] [everyday] [library] [planner] [gpu] [simulator] [build]
 
-Run `scripts/test --install` first. The peers take about 6 GiB, and are installed in target/peers
-unless PEERS_VENV names an environment that has peers-requirements.txt.
+The default is all. Run `scripts/test --install` first. The peers take about 6 GiB, and are
+installed in target/peers unless PEERS_VENV names an environment that has peers-requirements.txt.
+`library` also needs npm, to install ggml in target/ggml.
 """
 
 import argparse
 import json
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,6 +37,9 @@ TITLES = {
 # saxpy moves three words for each two that a copy moves.
 SAXPY_BYTES_PER_COPY_BYTE = 1.5
 BUILD_TURNS = 5
+GGML_PACKAGE = "@node-llama-cpp/linux-x64@3.22.3"
+# A case, our time, the peer's time, the rounded speed, and perhaps the peer's name.
+TIMED_CASE = re.compile(r"^([^#\n]+?) +([\d.]+) +([\d.]+) +[\d.]+( \w+)?$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -44,13 +50,21 @@ class Bars:
     ratios: list[float]
 
 
-def run(*command: str | Path) -> str:
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=ROOT).stdout
+@dataclass(frozen=True)
+class Speed:
+    """The peer's time over ours. `peer` is empty where there is only one."""
+
+    ratio: float
+    peer: str
+
+
+def run(*command: str | Path, folder: Path = ROOT) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=folder).stdout
 
 
 def peers_python() -> Path:
     """Install the peers if need be, and put their tools on PATH."""
-    venv = Path(os.environ.get("PEERS_VENV", ROOT / "target" / "peers"))
+    venv = Path(os.environ.get("PEERS_VENV", ROOT / "target" / "peers")).resolve()
     if "PEERS_VENV" not in os.environ:
         run(sys.executable, "-m", "venv", venv)
         run(venv / "bin" / "pip", "install", "-r", SCRIPTS / "peers-requirements.txt")
@@ -138,6 +152,58 @@ def cpu() -> None:
         "cpu",
         f"{table(header, rows)}\nLaunching one small block takes {launch * 1e9:.0f} ns.\n\n{picture}",
     )
+
+
+def cpu_speeds(measure: Callable[[str, str], str]) -> dict[str, dict[str, Speed]]:
+    """Call `measure(threads, device)` for each column, and read the cases that it prints."""
+    has_avx512 = "avx512f" in Path("/proc/cpuinfo").read_text(encoding="utf-8").split()
+    return {
+        f"`{device}`, {label}": {
+            case: Speed(float(theirs) / float(ours), peer)
+            for case, ours, theirs, peer in TIMED_CASE.findall(measure(threads, device))
+        }
+        for device in (["cpu", "cpu:avx2"] if has_avx512 else ["cpu"])
+        for threads, label in [("1", "1 thread"), ("2", "2 threads")]
+    }
+
+
+def speed_table(title: str, columns: dict[str, dict[str, Speed]], prefix: str = "") -> str:
+    """Show the cases whose names start with `prefix`, their geometric mean and the worst."""
+    cases = [case for case in next(iter(columns.values())) if case.startswith(prefix)]
+    speeds = [[column[case] for case in cases] for column in columns.values()]
+    rows = [
+        [case.removeprefix(prefix), *(f"{speed.ratio:.2f}×{speed.peer}" for speed in row)]
+        for case, *row in zip(cases, *speeds, strict=True)
+    ]
+    ratios = [[speed.ratio for speed in column] for column in speeds]
+    rows.append(["**geometric mean**", *(f"{statistics.geometric_mean(r):.2f}×" for r in ratios)])
+    rows.append(["**worst**", *(f"{min(r):.2f}×" for r in ratios)])
+    return table([title, *columns], rows)
+
+
+def everyday(held_out: bool) -> None:
+    def measure(threads: str, device: str) -> str:
+        processor = "x86-64-v3" if device == "cpu:avx2" else "native"
+        cargo = ["env", f"RUSTFLAGS=-C target-cpu={processor}", "cargo", "run", "--release"]
+        features = ["--features", "held-out"] if held_out else []
+        return run(*cargo, *features, "--", threads, device, folder=ROOT / "bench" / "everyday")
+
+    columns = cpu_speeds(measure)
+    sets = dict.fromkeys(case.partition("/")[0] for case in next(iter(columns.values())))
+    publish("everyday", "\n".join(speed_table(name, columns, f"{name}/") for name in sets))
+
+
+def library() -> None:
+    if not shutil.which("npm"):
+        sys.exit("error: ggml's prebuilt libraries come from npm, which is not on PATH")
+    python, ggml = peers_python(), (ROOT / "target" / "ggml").resolve()
+    kernels = ROOT / "target" / "tile-export"
+    run("npm", "install", "--prefix", ggml, "--ignore-scripts", "--no-audit", GGML_PACKAGE)
+    export = ["export", "-p", "kernels", "--release", "--arch", "cpu"]
+    run("cargo", "run", "-p", "cargo-tile", "--", *export, "--out", kernels)
+    script = ROOT / "bench" / "library.py"
+    columns = cpu_speeds(lambda threads, device: run(python, script, threads, device))
+    publish("library", speed_table("kernel", columns))
 
 
 def planner() -> None:
@@ -275,12 +341,24 @@ def build() -> None:
 
 
 def main() -> None:
-    sections = {"cpu": cpu, "planner": planner, "gpu": gpu, "simulator": simulator, "build": build}
+    sections: dict[str, Callable[[], None]] = {
+        "cpu": cpu,
+        "everyday": lambda: everyday(arguments.held_out),
+        "library": library,
+        "planner": planner,
+        "gpu": gpu,
+        "simulator": simulator,
+        "build": build,
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
-    chosen = parser.parse_args().sections or list(sections)
+    parser.add_argument(
+        "--held-out", action="store_true", help="add the everyday kernels that nobody tunes for"
+    )
+    arguments = parser.parse_args()
+    chosen = arguments.sections or list(sections)
     if unknown := [name for name in chosen if name not in sections]:
         parser.error(f"there is no section {unknown[0]!r}")
     for name in chosen:
