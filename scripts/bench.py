@@ -17,6 +17,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,8 @@ TITLES = {
 # saxpy moves three words for each two that a copy moves.
 SAXPY_BYTES_PER_COPY_BYTE = 1.5
 BUILD_TURNS = 5
+# The most of a core that other programs may take, on average, in a run that counts as quiet.
+QUIET_CORES = 0.15
 GGML_PACKAGE = "@node-llama-cpp/linux-x64@3.22.3"
 # A case, our time, the peer's time, the rounded speed, and perhaps the peer's name.
 TIMED_CASE = re.compile(r"^([^#\n]+?) +([\d.]+) +([\d.]+) +[\d.]+( \w+)?$", re.MULTILINE)
@@ -154,6 +157,24 @@ def cpu() -> None:
     )
 
 
+class Neighbours:
+    """Watches what other programs take of the processor, from now on."""
+
+    def __init__(self) -> None:
+        self.start, self.taken = time.monotonic(), self.seconds()
+
+    @staticmethod
+    def seconds() -> float:
+        user, nice, system = map(int, Path("/proc/stat").read_text(encoding="utf-8").split()[1:4])
+        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - sum(os.times()[:4])
+
+    def caveat(self) -> str:
+        """A peer whose threads spin at barriers seems many times slower on a busy machine."""
+        cores = (self.seconds() - self.taken) / (time.monotonic() - self.start)
+        warning = f"\n**Unreliable: other programs took {cores:.1f} cores during this run.**\n"
+        return warning if cores > QUIET_CORES else ""
+
+
 def cpu_speeds(measure: Callable[[str, str], str]) -> dict[str, dict[str, Speed]]:
     """Call `measure(threads, device)` for each column, and read the cases that it prints."""
     has_avx512 = "avx512f" in Path("/proc/cpuinfo").read_text(encoding="utf-8").split()
@@ -188,9 +209,11 @@ def everyday(held_out: bool) -> None:
         features = ["--features", "held-out"] if held_out else []
         return run(*cargo, *features, "--", threads, device, folder=ROOT / "bench" / "everyday")
 
+    neighbours = Neighbours()
     columns = cpu_speeds(measure)
     sets = dict.fromkeys(case.partition("/")[0] for case in next(iter(columns.values())))
-    publish("everyday", "\n".join(speed_table(name, columns, f"{name}/") for name in sets))
+    tables = "\n".join(speed_table(name, columns, f"{name}/") for name in sets)
+    publish("everyday", tables + neighbours.caveat())
 
 
 def library() -> None:
@@ -201,9 +224,9 @@ def library() -> None:
     run("npm", "install", "--prefix", ggml, "--ignore-scripts", "--no-audit", GGML_PACKAGE)
     export = ["export", "-p", "kernels", "--release", "--arch", "cpu"]
     run("cargo", "run", "-p", "cargo-tile", "--", *export, "--out", kernels)
-    script = ROOT / "bench" / "library.py"
+    script, neighbours = ROOT / "bench" / "library.py", Neighbours()
     columns = cpu_speeds(lambda threads, device: run(python, script, threads, device))
-    publish("library", speed_table("kernel", columns))
+    publish("library", speed_table("kernel", columns) + neighbours.caveat())
 
 
 def planner() -> None:
