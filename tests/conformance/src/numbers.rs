@@ -47,6 +47,22 @@ pub fn reductions(#[shape(16, 300)] x: &Tensor<f32>, #[shape(5, 4, 16, 300)] y: 
     }
 }
 
+/// Row 0 of `y` gets the running sums of `x`, and row 1 their total. Each block adds `x` to row 2.
+#[kernel(types(T = [f16, f64]))]
+pub fn sums<T: Float>(#[shape(37)] x: &Tensor<T>, #[shape(3, 37)] y: &mut Tensor<T>) {
+    for [block] in grid([2]) {
+        let (mut values, mut total) = (fragment::<T>([37]), fragment::<T>([1]));
+        copy(x.at([0]), &mut values);
+        atomic_add(&values, y.at_mut([2, 0]));
+        if block == 0 {
+            reduce_sum(&values, &mut total, 0);
+            cumsum(&mut values, 0);
+            copy(&values, y.at_mut([0, 0]));
+            copy(&total, y.at_mut([1, 0]));
+        }
+    }
+}
+
 /// Operations on which Rust differs from C, or from some hardware.
 #[device]
 pub fn pitfalls(a: i32, b: i32, x: f32) -> [i64; 20] {

@@ -93,11 +93,11 @@ pub struct Effects(Vec<(Memory, Touch)>);
 impl Effects {
     /// The effects of a statement and all inside it.
     pub fn of(stmt: &Stmt) -> Self {
-        Self::of_all(std::slice::from_ref(stmt))
+        Self::of_all([stmt])
     }
 
     /// The effects of several statements and all inside them.
-    pub fn of_all(stmts: &[Stmt]) -> Self {
+    pub fn of_all<'a>(stmts: impl IntoIterator<Item = &'a Stmt>) -> Self {
         let mut all = Vec::new();
         for stmt in stmts {
             stmt.walk(&mut |stmt| own(&stmt.op, &mut |memory, touch| all.push((memory, touch))));

@@ -138,6 +138,8 @@ fn variant(
 fn identity(combine: Combine, ty: Type) -> u64 {
     let sign = 1 << (ty.bits() - 1);
     match (combine, ty) {
+        // Adding +0.0 would turn −0.0 into +0.0.
+        (Combine::Add, _) if ty.is_float() => sign,
         (Combine::Add, _) => 0,
         (_, Type::F32) => f32::NAN.to_bits().into(),
         (_, Type::F64) => f64::NAN.to_bits(),

@@ -14,10 +14,11 @@ pub struct Dependence {
 }
 
 impl Dependence {
-    pub fn of(body: &Block, carried: &[Carried]) -> Self {
+    /// `taken` is what has been cut out of `body` already. The loop still does it.
+    pub fn of(body: &Block, taken: &[Stmt], carried: &[Carried]) -> Self {
         let late = carried.iter().map(|carried| carried.current).collect();
         let mut dependence = Self {
-            effects: Effects::of_all(&body.stmts),
+            effects: Effects::of_all(body.stmts.iter().chain(taken)),
             late,
         };
         dependence.mark(body);

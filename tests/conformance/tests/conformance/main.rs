@@ -3,6 +3,7 @@
 mod memory;
 mod numbers;
 mod order;
+mod steps;
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;

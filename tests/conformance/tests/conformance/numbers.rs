@@ -1,10 +1,10 @@
 //! Reductions, arithmetic, math and narrow floats.
 
 use conformance::{
-    FOLDED, REDUCTIONS, arithmetic, functions, narrow, pitfalls, reductions, values_of, widen,
+    FOLDED, REDUCTIONS, arithmetic, functions, narrow, pitfalls, reductions, sums, values_of, widen,
 };
 use tile_runtime::lang::Number;
-use tile_runtime::{Error, Tensor, bf16, e8m0, f4x2, f8e4m3, f8e5m2, f16};
+use tile_runtime::{Device, Error, Tensor, bf16, e8m0, f4x2, f8e4m3, f8e5m2, f16};
 
 use crate::{assert_same, floats, on_each_device};
 
@@ -29,6 +29,29 @@ fn reductions_and_scans_count_each_element_once() {
         let mut y = device.zeros([5, 4, 16, 300])?;
         reductions(&device.upload(&x, [16, 300])?, &mut y)?;
         assert_same(&y.to_vec()?, want.iter().copied(), ());
+        Ok(())
+    });
+}
+
+#[test]
+fn sums_of_negative_zeros_are_negative() {
+    fn positive<T: Number>(y: &Tensor<T>) -> Result<Option<usize>, Error> {
+        let bits = |value: T| value.cast::<f64>().to_bits();
+        Ok((y.to_vec()?.into_iter()).position(|value| bits(value) != (-0.0f64).to_bits()))
+    }
+    fn zeros<T: Number>(device: &Device, shape: &[usize]) -> Result<Tensor<T>, Error> {
+        device.upload(&vec![(-0.0f32).cast(); shape.iter().product()], shape)
+    }
+    on_each_device(|device| {
+        let mut y = zeros(device, &[5, 4, 16, 300])?;
+        reductions(&zeros(device, &[16, 300])?, &mut y)?;
+        assert_eq!(positive(&y)?, None, "f32");
+        let mut y = zeros::<f16>(device, &[3, 37])?;
+        sums(&zeros(device, &[37])?, &mut y)?;
+        assert_eq!(positive(&y)?, None, "f16");
+        let mut y = zeros::<f64>(device, &[3, 37])?;
+        sums(&zeros(device, &[37])?, &mut y)?;
+        assert_eq!(positive(&y)?, None, "f64");
         Ok(())
     });
 }

@@ -9,7 +9,7 @@ use super::shared::Shared;
 use crate::analyses::effects::{self, Touch};
 use crate::gpu::facts::{Facts, Loop, fragment};
 use crate::gpu::machine::Machine;
-use crate::ir::{Block, GpuOp, Kernel, Memory, Op, Schedule, Stmt, Value};
+use crate::ir::{Block, Carried, GpuOp, Kernel, Memory, Op, Schedule, Stmt, Value};
 
 pub fn barriers(kernel: &mut Kernel, machine: Machine, shared: &Shared) {
     let facts = Facts::of(kernel, machine);
@@ -163,14 +163,19 @@ impl Placer<'_> {
                 self.block(body, rings, Some(&private))
                     .or(Summary::default())
             }
-            Op::For { index, body, .. } => {
+            Op::For {
+                index,
+                carried,
+                body,
+                ..
+            } => {
                 let mut rings = rings.to_vec();
                 if let Some(Op::Gpu(GpuOp::Wait { tiles, .. })) =
                     body.stmts.first().map(|stmt| &stmt.op)
                 {
                     rings.extend(tiles.iter().map(|&tile| Memory::Tile(tile)));
                 }
-                let private = self.private_tensors(*index, body);
+                let private = self.private_tensors(*index, carried, body);
                 self.block(body, &rings, Some(&private))
                     .or(Summary::default())
             }
@@ -222,9 +227,9 @@ impl Placer<'_> {
 
     /// The tensors in which each iteration of a loop has a strip of its own: the body touches them
     /// in one `Parallel` loop, at one index, which on some axis is `step × index + offset + fixed`
-    /// with `offset` less than `step`.
-    fn private_tensors(&self, index: Value, body: &Block) -> Vec<Memory> {
-        let mut inside = BTreeSet::new();
+    /// with `offset` less than `step`. Only what is defined before the loop is `fixed`.
+    fn private_tensors(&self, index: Value, carried: &[Carried], body: &Block) -> Vec<Memory> {
+        let mut inside: BTreeSet<Value> = carried.iter().map(|carried| carried.current).collect();
         let mut accesses = Vec::new();
         body.walk(&mut |stmt| {
             inside.extend(

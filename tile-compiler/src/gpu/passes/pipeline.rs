@@ -59,7 +59,7 @@ pub fn pipeline(
             let mut copies = Vec::new();
             if machine.gpu.async_copy {
                 let mut body = std::mem::take(&mut this.body);
-                let dependence = Dependence::of(&body, &this.carried);
+                let dependence = Dependence::of(&body, &[], &this.carried);
                 let as_async = |b: &mut Builder, column_major: &ColumnMajor, stmt: &Stmt| {
                     this.as_async(b.kernel, column_major, stmt)
                 };
@@ -67,7 +67,7 @@ pub fn pipeline(
                     heads.take_copies(b, (index, &mut body), &dependence, column_major, &as_async);
                 this.body = body;
             }
-            let prefetched = this.prefetch(b);
+            let prefetched = this.prefetch(b, &copies);
             this.add_ring(b, &rings, &copies);
             let produced = this
                 .body
@@ -189,8 +189,9 @@ impl Pipeliner<'_> {
     }
 
     /// Makes the body read its tensors from registers, which each iteration fills for the next.
-    fn prefetch(&mut self, b: &mut Builder) -> bool {
-        let dependence = Dependence::of(&self.body, &self.carried);
+    /// `copies` have been taken out of the body, but are still the loop's.
+    fn prefetch(&mut self, b: &mut Builder, copies: &[Stmt]) -> bool {
+        let dependence = Dependence::of(&self.body, copies, &self.carried);
         let mut budget =
             u64::from(4 * self.machine.threads * self.machine.registers() / PREFETCH_SHARE);
         let mut body = std::mem::take(&mut self.body);

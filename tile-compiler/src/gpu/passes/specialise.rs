@@ -40,7 +40,7 @@ pub fn specialise(
     }
     let (facts, heads) = (Facts::of(kernel, machine), Heads::of(kernel));
     // The producer can follow only what depends on nothing that the kernel writes.
-    let dependence = Dependence::of(&kernel.body, &[]);
+    let dependence = Dependence::of(&kernel.body, &[], &[]);
     let mut consumers = std::mem::take(&mut kernel.body);
     let mut b = Builder::new(kernel, Site::default());
     let mut splitter = Splitter {
