@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
 
@@ -10,22 +10,29 @@ use crate::case::Case;
 use crate::{Result, execute, generate, reference};
 
 /// The kernels in one run of rustc.
-const BATCH: usize = 100;
+const BATCH: usize = 250;
+/// The most checks in one process. Loading LLVM takes as long as a small one.
+const PER_PROCESS: usize = 12;
 const FAILURES: &str = "random-failures";
 
 /// What became of one kernel on one target.
 pub struct Outcome<'c> {
     pub case: &'c Case,
     pub target: &'c str,
-    /// The variants and fast paths that ran, or else `KIND: DETAIL`.
-    pub verdict: std::result::Result<String, String>,
+    pub verdict: Verdict,
 }
+
+/// The variants and fast paths that ran, or else `KIND: DETAIL`.
+type Verdict = std::result::Result<String, String>;
+
+/// A case's position, its file, and a target.
+type Job<'c> = (usize, PathBuf, &'c str);
 
 /// Checks the cases, on as many threads as `TILE_RANDOM_JOBS` or the machine has.
 pub fn check(cases: &[Case]) -> Result<Vec<Outcome<'_>>> {
     let folder = tempfile::tempdir()?;
     let library = reference::build(cases, folder.path())?;
-    let mut jobs = Vec::new();
+    let mut jobs: Vec<Job> = Vec::new();
     for (position, case) in cases.iter().enumerate() {
         let file = folder.path().join(format!("{position}.rs"));
         std::fs::write(&file, &case.text)?;
@@ -35,17 +42,21 @@ pub fn check(cases: &[Case]) -> Result<Vec<Outcome<'_>>> {
                 .map(|target| (position, file.clone(), target.as_str())),
         );
     }
-    let (queue, outcomes) = (Mutex::new(jobs.into_iter()), Mutex::new(Vec::new()));
+    let (queue, outcomes) = (Mutex::new(jobs.chunks(PER_PROCESS)), Mutex::new(Vec::new()));
     let next = || queue.lock().expect("no worker panics").next();
     let work = || {
-        while let Some((position, file, target)) = next() {
-            let verdict = in_own_process(&file, &library, position, target);
-            let outcome = Outcome {
-                case: &cases[position],
-                target,
-                verdict,
-            };
-            outcomes.lock().expect("no worker panics").push(outcome);
+        while let Some(mut jobs) = next() {
+            while !jobs.is_empty() {
+                let verdicts = in_own_process(&library, jobs);
+                let done = jobs.split_off(..verdicts.len()).unwrap_or_default();
+                for (&(position, _, target), verdict) in done.iter().zip(verdicts) {
+                    outcomes.lock().expect("no worker panics").push(Outcome {
+                        case: &cases[position],
+                        target,
+                        verdict,
+                    });
+                }
+            }
         }
     };
     let threads = match std::env::var("TILE_RANDOM_JOBS") {
@@ -58,32 +69,34 @@ pub fn check(cases: &[Case]) -> Result<Vec<Outcome<'_>>> {
     Ok(outcomes.into_inner().expect("no worker panics"))
 }
 
-fn in_own_process(
-    file: &Path,
-    library: &Path,
-    position: usize,
-    target: &str,
-) -> std::result::Result<String, String> {
+/// The verdicts on the first jobs, as far as the first that fails. There is at least one.
+fn in_own_process(library: &Path, jobs: &[Job]) -> Vec<Verdict> {
     let run = |program| {
         let mut command = Command::new(program);
-        command.arg(execute::COMMAND).args([file, library]);
-        command
-            .args([&reference::symbol(position), target])
-            .output()
+        command.arg(execute::COMMAND).arg(library);
+        for (position, file, target) in jobs {
+            command.arg(file).arg(reference::symbol(*position));
+            command.arg(target);
+        }
+        command.output()
     };
-    let output = std::env::current_exe()
-        .and_then(run)
-        .map_err(|error| format!("harness: {error}"))?;
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
-    match output.status.code() {
-        Some(0) => Ok(text(&output.stdout)),
-        Some(1) => Err(text(&output.stdout)),
-        _ => Err(format!(
-            "crash: {}: {}",
-            output.status,
-            text(&output.stderr)
-        )),
+    let output = match std::env::current_exe().and_then(run) {
+        Ok(output) => output,
+        Err(error) => return vec![Err(format!("harness: {error}"))],
+    };
+    let [printed, errors] = [&output.stdout, &output.stderr].map(|b| String::from_utf8_lossy(b));
+    let agreed = printed
+        .lines()
+        .map_while(|line| line.strip_prefix(execute::AGREED));
+    let mut verdicts: Vec<Verdict> = agreed.map(|paths| Ok(paths.to_owned())).collect();
+    if verdicts.len() < jobs.len() {
+        let rest: Vec<&str> = printed.lines().skip(verdicts.len()).collect();
+        verdicts.push(Err(match output.status.code() {
+            Some(1) => rest.join("\n"),
+            _ => format!("crash: {}: {}", output.status, errors.trim()),
+        }));
     }
+    verdicts
 }
 
 #[derive(Default)]

@@ -12,7 +12,8 @@
 //!
 //! Each parameter has a line to itself. A launch gives its kind of strides, the seed of its data,
 //! and each dimension and scalar. Tensors whose names start with `w` hold arbitrary values, and
-//! the others small whole numbers.
+//! the others small whole numbers. With ` zeros` after its seed, nearly all floats are −0.0.
+//! The two zeros count as equal, unless there is a line `// zeros keep their signs`.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -23,6 +24,8 @@ use crate::Result;
 
 pub const TARGETS: &str = "// targets: ";
 pub const LAUNCH: &str = "// launch ";
+pub const ZEROS: &str = " zeros";
+pub const SIGNED_ZEROS: &str = "// zeros keep their signs";
 
 pub const TYPES: [Type; 16] = {
     use Type::*;
@@ -45,6 +48,7 @@ pub struct Launch {
     /// `dense`, `padded` or `strided`.
     pub strides: String,
     pub seed: u64,
+    pub is_mostly_zeros: bool,
     pub values: BTreeMap<String, i64>,
 }
 
@@ -99,6 +103,10 @@ impl Case {
         })
     }
 
+    pub fn keeps_signs(&self) -> bool {
+        self.text.lines().any(|line| line == SIGNED_ZEROS)
+    }
+
     /// The same kernel for one target.
     pub fn only(&self, target: &str) -> Self {
         let old = format!("{TARGETS}{}", self.targets.join(" "));
@@ -121,7 +129,8 @@ impl Launch {
         };
         Some(Self {
             strides: strides.to_owned(),
-            seed: seed.parse().ok()?,
+            seed: seed.trim_end_matches(ZEROS).parse().ok()?,
+            is_mostly_zeros: seed.ends_with(ZEROS),
             values: values
                 .split_whitespace()
                 .map(value)

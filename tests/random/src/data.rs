@@ -9,7 +9,10 @@ use crate::generate::SMALL;
 
 /// The bytes on either side of a tensor, which must not change.
 const MARGIN: usize = 256;
+/// What fills them, and the gaps in an output. Any atomic operation would change it.
 const UNTOUCHED: u8 = 0x01;
+/// The same for an input. It is NaN in every float type, so it shows even when multiplied by zero.
+const UNREAD: u8 = 0xFF;
 
 #[derive(Clone, Copy)]
 #[repr(C, align(256))]
@@ -23,6 +26,7 @@ pub struct Array {
     pub strides: Vec<isize>,
     /// The position of element zero, in elements.
     first: usize,
+    filler: u8,
     memory: Vec<Line>,
 }
 
@@ -49,14 +53,23 @@ impl Argument {
             .map(|entry| Ok(usize::try_from(launch.value(entry)?)?));
         let shape = lengths.collect::<Result<Vec<_>>>()?;
         let (strides, skipped) = strides(&mut rng, &shape, &launch.strides, param.mutable);
-        let mut array = Array::new(ty, shape, strides, skipped);
+        let filler = if param.mutable { UNTOUCHED } else { UNREAD };
+        let mut array = Array::new(ty, shape, strides, skipped, filler);
         let element = if param.name.starts_with('w') {
             arbitrary
         } else {
             small
         };
+        let mut signs = Rng::with_seed(!seed);
+        let minus_zero = Constant::from_f64(ty, -0.0);
         for at in array.positions() {
-            array.set(at, element(&mut rng, ty));
+            let value = element(&mut rng, ty);
+            let is_minus_zero = match launch.is_mostly_zeros {
+                true => signs.u8(..) > 0,
+                false => value.bits == 0 && signs.bool(),
+            };
+            let is_minus_zero = is_minus_zero && ty.is_float();
+            array.set(at, if is_minus_zero { minus_zero } else { value });
         }
         Ok(Self::Tensor(array))
     }
@@ -113,7 +126,7 @@ fn strides(rng: &mut Rng, shape: &[usize], kind: &str, mutable: bool) -> (Vec<is
 }
 
 impl Array {
-    fn new(ty: Type, shape: Vec<usize>, strides: Vec<isize>, skipped: usize) -> Self {
+    fn new(ty: Type, shape: Vec<usize>, strides: Vec<isize>, skipped: usize, filler: u8) -> Self {
         let reaches = || {
             shape
                 .iter()
@@ -124,12 +137,13 @@ impl Array {
         let after: usize = reaches().map(|reach| reach.max(0) as usize).sum();
         let size = ty.bytes() as usize;
         let first = MARGIN / size + skipped + before;
-        let memory = vec![Line([UNTOUCHED; MARGIN]); (first + after) * size / MARGIN + 2];
+        let memory = vec![Line([filler; MARGIN]); (first + after) * size / MARGIN + 2];
         Self {
             ty,
             shape,
             strides,
             first,
+            filler,
             memory,
         }
     }
@@ -156,10 +170,14 @@ impl Array {
     }
 
     fn set(&mut self, position: usize, value: Constant) {
+        let bytes = self.bytes(position);
+        bytes.copy_from_slice(&value.bits.to_le_bytes()[..bytes.len()]);
+    }
+
+    fn bytes(&mut self, position: usize) -> &mut [u8] {
         let size = self.ty.bytes() as usize;
         let at = position * size;
-        self.memory[at / MARGIN].0[at % MARGIN..][..size]
-            .copy_from_slice(&value.bits.to_le_bytes()[..size]);
+        &mut self.memory[at / MARGIN].0[at % MARGIN..][..size]
     }
 
     /// The address of element zero.
@@ -179,23 +197,25 @@ impl Array {
     }
 
     /// How this differs from holding `expected` with nothing written around it. All NaNs are
-    /// alike, and so are the two zeros, whose sign depends on the order of a sum.
-    pub fn difference(&self, expected: &[u64]) -> Option<String> {
+    /// alike, and so are the two zeros unless the kernel `keeps_signs`.
+    pub fn difference(&self, expected: &[u64], keeps_signs: bool) -> Option<String> {
         let mut rest = self.clone();
         let mut wrong = Vec::new();
         for (flat, (at, &bits)) in self.positions().into_iter().zip(expected).enumerate() {
             let (got, want) = (self.get(at), Constant::new(self.ty, bits));
-            let alike = |x: f64, y: f64| self.ty.is_float() && (x == y || x.is_nan() && y.is_nan());
+            let alike = |x: f64, y: f64| {
+                self.ty.is_float() && (x == y && !keeps_signs || x.is_nan() && y.is_nan())
+            };
             if got != want && !alike(got.to_f64(), want.to_f64()) {
                 wrong.push((flat, got, want));
             }
-            rest.set(
-                at,
-                Constant::new(self.ty, u64::from_le_bytes([UNTOUCHED; 8])),
-            );
+            rest.bytes(at).fill(self.filler);
         }
         let Some((flat, got, want)) = wrong.first() else {
-            let stray = rest.memory.iter().any(|line| line.0 != [UNTOUCHED; MARGIN]);
+            let stray = rest
+                .memory
+                .iter()
+                .any(|line| line.0 != [self.filler; MARGIN]);
             return stray.then(|| "was written outside its elements".to_owned());
         };
         let coordinate = |axis: usize| {

@@ -1,7 +1,8 @@
-//! Checks one kernel on one target. It has a process to itself, since bad code may crash or hang.
+//! Checks kernels, each on one target. They have a process to themselves, since bad code may crash or hang.
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use tile_build::toolchain::Toolchain;
@@ -15,6 +16,9 @@ use crate::{Result, reference};
 
 /// The subcommand that leads here.
 pub const COMMAND: &str = "execute";
+
+/// What starts the line of a kernel that did not fail.
+pub const AGREED: &str = "agreed: ";
 
 /// What the process prints if the kernel is too large for the target, as it may be.
 pub const TOO_LARGE: &str = "too large";
@@ -32,23 +36,35 @@ const FEATURES: [(&str, &str); 6] = [
 /// Generous, since the machine may be busy. Most kernels take under a second.
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Prints why the kernel fails, as `KIND: DETAIL`, or else the variants and fast paths that ran.
-pub fn main(case: &Case, library: &Path, symbol: &str, target: &str) -> Result<bool> {
-    std::thread::spawn(|| {
-        std::thread::sleep(PATIENCE);
-        println!("hang: no result after {PATIENCE:?}");
-        std::process::exit(1);
+/// Checks each file, symbol and target in `jobs`. Prints a line for each that agrees, with the variants
+/// and fast paths that ran, and stops at the first that does not, with `KIND: DETAIL`.
+pub fn main(library: &Path, jobs: &[&str]) -> Result<bool> {
+    let (progress, watchdog) = mpsc::channel();
+    std::thread::spawn(move || {
+        if let Some(RecvTimeoutError::Timeout) =
+            std::iter::repeat_with(|| watchdog.recv_timeout(PATIENCE)).find_map(|sign| sign.err())
+        {
+            println!("hang: no result after {PATIENCE:?}");
+            std::process::exit(1);
+        }
     });
-    // SAFETY: `reference::build` made the library, and gave the symbol this type.
-    let reference = unsafe {
-        *Box::leak(Box::new(libloading::Library::new(library)?)).get::<reference::Entry>(symbol)?
-    };
-    let verdict = check(case, reference, &named(target)?);
-    match &verdict {
-        Ok(variants) => println!("{variants}"),
-        Err(failure) => println!("{failure}"),
+    // SAFETY: `reference::build` made the library, which has no initialisers.
+    let library = unsafe { libloading::Library::new(library) }?;
+    let toolchain = Toolchain::discover()?;
+    for &[file, symbol, target] in jobs.as_chunks().0 {
+        // SAFETY: `reference::build` gave the symbol this type.
+        let reference = unsafe { *library.get::<reference::Entry>(symbol)? };
+        let case = Case::read(Path::new(file))?;
+        match check(&case, reference, &named(target)?, toolchain.clone()) {
+            Ok(paths) => println!("{AGREED}{paths}"),
+            Err(failure) => {
+                println!("{failure}");
+                return Ok(false);
+            }
+        }
+        progress.send(())?;
     }
-    Ok(verdict.is_ok())
+    Ok(true)
 }
 
 /// This machine's instruction sets, best first.
@@ -76,7 +92,12 @@ pub fn named(name: &str) -> Result<Target> {
     })?)
 }
 
-fn check(case: &Case, reference: reference::Entry, target: &Target) -> Result<String> {
+fn check(
+    case: &Case,
+    reference: reference::Entry,
+    target: &Target,
+    mut toolchain: Toolchain,
+) -> Result<String> {
     let arch = if matches!(target, Target::Cpu(_)) {
         "cpu"
     } else {
@@ -88,7 +109,6 @@ fn check(case: &Case, reference: reference::Entry, target: &Target) -> Result<St
         Err(error) if error.kind == ErrorKind::Resources => return Ok(TOO_LARGE.to_owned()),
         variants => variants.map_err(|error| format!("refused: {error}"))?,
     };
-    let mut toolchain = Toolchain::discover()?;
     // ptxas is slow, and can only refuse the code, so it sees one kernel in eight.
     if !case.launches[0].seed.is_multiple_of(8) {
         toolchain = toolchain.without_ptxas();
@@ -113,7 +133,7 @@ fn check(case: &Case, reference: reference::Entry, target: &Target) -> Result<St
             .map_err(|error| format!("fault: {place}: {error}"))?;
         for ((param, argument), expected) in case.params.iter().zip(&arguments).zip(expected) {
             if let Argument::Tensor(array) = argument
-                && let Some(difference) = array.difference(&expected)
+                && let Some(difference) = array.difference(&expected, case.keeps_signs())
             {
                 return Err(format!("wrong: {place}: `{}` {difference}", param.name).into());
             }

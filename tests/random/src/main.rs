@@ -49,12 +49,7 @@ fn run(arguments: &[&str]) -> Result<bool> {
             print!("{}", shrink::shrink(Case::read(Path::new(file))?)?.text);
             Ok(true)
         }
-        [execute::COMMAND, file, library, symbol, target] => execute::main(
-            &Case::read(Path::new(file))?,
-            Path::new(library),
-            symbol,
-            target,
-        ),
+        [execute::COMMAND, library, ref jobs @ ..] => execute::main(Path::new(library), jobs),
         _ => Err(USAGE.into()),
     }
 }

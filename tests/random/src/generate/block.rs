@@ -2,10 +2,11 @@
 
 use tile_compiler::ir::Type;
 
+use super::dimensions::Count;
 use super::index::Counter;
 use super::parallel::Own;
-use super::places::{Count, Kind};
-use super::{Generator, SMALL, SUM, WILD, list};
+use super::places::Kind;
+use super::{Generator, SMALL, SUM, Theme, WILD, list};
 
 /// No loop runs more often.
 const MOST_STEPS: usize = 24;
@@ -15,10 +16,17 @@ impl Generator {
         let shape = self.shape();
         match self.rng.u8(..10) {
             kind if kind < 2 || kind < 8 && self.is_tuned => self.repeat(true, Self::products),
+            _ if self.theme == Theme::Steps => self.repeat(true, Self::statements),
             2 => self.gemm(),
+            _ if self.theme == Theme::Lanes => self.statement(),
             _ => drop(self.loaded(None, &shape, SMALL, 50)),
         }
-        for _ in 0..self.pick(&[1, 1, 2, 2, 3, 4]) - u8::from(self.is_tuned) {
+        let more: &[u8] = match self.theme {
+            Theme::Mixed if self.is_tuned => &[0, 0, 1, 1, 2, 3],
+            Theme::Mixed => &[1, 1, 2, 2, 3, 4],
+            Theme::Steps | Theme::Lanes => &[0, 0, 0, 1, 1, 2],
+        };
+        for _ in 0..self.pick(more) {
             self.statement();
         }
         // Tiles left out here may be dead, which is worth testing too.
@@ -39,7 +47,14 @@ impl Generator {
 
     /// The body of a main loop: a product, and sometimes what attention does with one.
     fn products(&mut self) {
+        if self.theme == Theme::Steps && self.chance(50) {
+            let shape = self.shape();
+            self.indices(&shape);
+        }
         self.gemm();
+        if self.theme == Theme::Steps && self.chance(50) {
+            return self.statements();
+        }
         if self.chance(45) {
             let steps: [fn(&mut Self); 3] = [Self::mask, Self::reduce, Self::gemm];
             for step in steps {
@@ -91,7 +106,7 @@ impl Generator {
 
     fn statements(&mut self) {
         let outer = self.scope.places.len();
-        for _ in 0..self.pick(&[1, 1, 2, 3]) {
+        for _ in 0..self.pick(&[1, 1, 1, 2, 2, 3]) {
             self.statement();
         }
         let local = self.scope.places[outer..]
@@ -106,8 +121,28 @@ impl Generator {
 
     fn statement(&mut self) {
         let nests = self.depth < 4;
+        let theme = match self.rng.u8(..20) {
+            0 => Theme::Steps,
+            1 => Theme::Lanes,
+            2..=4 => Theme::Mixed,
+            _ => self.theme,
+        };
+        match (theme, self.rng.u8(..20)) {
+            (Theme::Steps, 0 | 1) | (Theme::Lanes, 0) if nests => {
+                self.repeat(true, Self::statements)
+            }
+            (Theme::Steps, 2 | 3) if nests => self.branch(Self::statements),
+            (Theme::Steps, _) => self.step_statement(),
+            (Theme::Lanes, ..12) => self.lanes(),
+            (Theme::Lanes, _) => self.over_tensors(),
+            (Theme::Mixed, _) => self.mixed_statement(nests),
+        }
+    }
+
+    fn mixed_statement(&mut self, nests: bool) {
         let tile = self.some_tile();
         match self.rng.u8(..40) {
+            _ if self.keeps_signs && self.chance(10) => self.reduce(),
             0..=4 if nests => self.repeat(true, Self::statements),
             5..=7 if nests => self.branch(Self::statements),
             8 if self.scope.exits.1 => self.exit(),
@@ -175,7 +210,11 @@ impl Generator {
             is_parallel: false,
             is_step: whole_block,
         };
-        let is_while = self.oddly(10);
+        let is_themed = whole_block && self.theme == Theme::Steps;
+        let is_while = self.oddly(if is_themed && !self.is_tuned { 60 } else { 10 });
+        let carries = whole_block && self.chance(if is_themed { 70 } else { 8 });
+        let offset = carries.then(|| self.carry());
+        let advances_first = self.chance(20);
         let turn = self.name("c");
         if is_while {
             self.line(format!("let mut {turn} = 0usize;"));
@@ -193,7 +232,13 @@ impl Generator {
             this.scope.counters.push(counter);
             this.scope.loops += 1;
             this.scope.exits = (true, true);
+            let advance = |this: &mut Self, now: bool| match &offset {
+                Some(offset) if now => this.advance(offset),
+                _ => {}
+            };
+            advance(this, advances_first);
             body(this);
+            advance(this, !advances_first);
         });
         // The body has now made the dimension that the steps run along, if it wanted one.
         let end = end.unwrap_or_else(|| self.count(Count::Steps));
@@ -204,7 +249,7 @@ impl Generator {
             3 => format!("0..={end}"),
             _ => format!("0..{end}"),
         };
-        let text = match self.rng.u8(1..=4) {
+        let text = match self.pick(&[1, 2, 2, 2, 3, 3, 4, 4]) {
             _ if is_while => format!("while {turn} < {end}"),
             stages if whole_block && !self.oddly(25) => {
                 format!("for {name} in pipelined({range}, {stages})")

@@ -16,6 +16,17 @@ pub struct Counter {
     pub is_step: bool,
 }
 
+impl Counter {
+    pub fn parallel(name: &str, end: usize) -> Self {
+        Self {
+            name: name.to_owned(),
+            end,
+            is_parallel: true,
+            is_step: false,
+        }
+    }
+}
+
 impl Generator {
     /// An element of `place` to read, most often the one that the enclosing `parallel` suggests.
     pub fn index(&mut self, place: &Place) -> Vec<String> {
@@ -44,7 +55,10 @@ impl Generator {
         };
         let other = self.pick(&self.scope.counters.clone()).name;
         let factor = self.pick(&[2, 3, 4, 8]);
-        match self.rng.u8(..12) {
+        match self.rng.u8(..13) {
+            12 if end * factor <= length || may_stray => {
+                format!("{name} * {factor} + {}", constant % factor)
+            }
             0..=2 if end <= length || may_stray => name,
             3 if end <= length => format!("({} - {name})", length - 1),
             4 if end.div_ceil(factor) <= length => format!("{name} / {factor}"),
@@ -59,6 +73,14 @@ impl Generator {
 
     /// An index below `length` that comes from data.
     pub fn computed_index(&mut self, length: usize) -> String {
+        let mut tables = self.scope.indices.clone();
+        tables.retain(|table| !self.scope.written.contains(&table.name));
+        if let Some(table) = self.maybe(60, &tables) {
+            return format!("({} as usize % {length})", self.element_of(&table).text);
+        }
+        if let Some(offset) = self.maybe(20, &self.scope.offsets.clone()) {
+            return format!("({offset} % {length})");
+        }
         if self.rng.bool() {
             let term = self.leaf(Type::U32);
             return format!("({} as usize % {length})", term.text);

@@ -5,22 +5,32 @@
 //!   `parallel` its own elements; all other sharing is atomic.
 //! - Every value has a bound. Floats that are added or multiplied are whole numbers small enough to
 //!   be exact in any order, fused or not. Other floats meet only operations that round alike everywhere.
+//!
+//! The sign of a zero is compared too, unless the kernel does something that leaves it open.
 
 mod block;
+mod dimensions;
 mod index;
+mod lanes;
+mod launches;
 mod operations;
 mod parallel;
+mod patterns;
 mod places;
+mod products;
+mod steps;
 mod terms;
+mod whole;
 
 use fastrand::Rng;
 use tile_compiler::ir::Type;
 use tile_compiler::target::GPUS;
 
-use crate::case::{Case, LAUNCH, TARGETS};
+use crate::case::{Case, TARGETS};
 use crate::execute;
+use dimensions::{Count, Dimension};
 use index::Counter;
-use places::{Count, Dimension, Place};
+use places::Place;
 use terms::Term;
 
 /// The bound of inputs, and of the operands of products.
@@ -32,6 +42,16 @@ const TOTAL: f64 = 16_777_216.0;
 /// No bound: any integer, or any float, fractions and NaN included.
 const WILD: f64 = f64::INFINITY;
 
+/// What most of a kernel's statements are about.
+#[derive(Clone, Copy, PartialEq)]
+enum Theme {
+    Mixed,
+    /// Loops whose steps depend on one another through memory and offsets.
+    Steps,
+    /// The loops of everyday kernels.
+    Lanes,
+}
+
 /// What a block of code can see.
 #[derive(Clone, Default)]
 struct Scope {
@@ -39,6 +59,12 @@ struct Scope {
     /// Each variable, and whether it may be assigned here.
     variables: Vec<(Term, bool)>,
     counters: Vec<Counter>,
+    /// The places that were filled to be indexed by.
+    indices: Vec<Place>,
+    /// The `usize` variables that loops of the whole block carry.
+    offsets: Vec<String>,
+    /// What expressions should mostly be made of. The first is used next.
+    favourites: Vec<Term>,
     /// The places that other iterations write, which cannot be read at will.
     written: Vec<String>,
     /// How many loops lie around it.
@@ -57,12 +83,21 @@ struct Generator {
     params: Vec<String>,
     scalars: Vec<Term>,
     dimensions: Vec<Dimension>,
+    /// A window of each slab.
+    slabs: Vec<Place>,
     /// The lengths that tiles' sides are taken from, so that tiles tend to fit each other.
     sides: [usize; 3],
     most_elements: usize,
     grid_rank: usize,
     /// Whether it keeps to round sizes and plain windows, as the kernels that reach fast paths do.
     is_tuned: bool,
+    theme: Theme,
+    /// Whether its numbers are mostly narrow integers.
+    is_narrow: bool,
+    /// Whether every zero that it has made so far has a sign that devices must agree on.
+    keeps_signs: bool,
+    /// The rows of its last product's accumulator.
+    product_rows: Option<usize>,
     names: usize,
 }
 
@@ -114,7 +149,14 @@ fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
 impl Generator {
     fn kernel(seed: u64) -> String {
         let mut rng = Rng::with_seed(seed);
-        let is_tuned = rng.u8(..6) == 0;
+        // Only tuned kernels reach `wgmma` and box copies.
+        let odds = if gpu(seed as usize) == "sm_90" { 2 } else { 7 };
+        let is_tuned = rng.u8(..odds) == 0;
+        let theme = match rng.u8(..if is_tuned { 2 } else { 3 }) {
+            0 => Theme::Mixed,
+            1 => Theme::Steps,
+            _ => Theme::Lanes,
+        };
         let (counts, roundness): (&[usize], u8) = match is_tuned {
             true => (&[128, 128, 256], 8),
             false => (
@@ -140,6 +182,11 @@ impl Generator {
         let mut generator = Self {
             grid_rank: [1, 1, 2, 2, 2, 3][rng.usize(..6)],
             is_tuned,
+            theme,
+            is_narrow: theme == Theme::Lanes && rng.u8(..5) < 2,
+            keeps_signs: !is_tuned && rng.u8(..3) > 0,
+            product_rows: None,
+            slabs: Vec::new(),
             rng,
             lines: Vec::new(),
             depth: 2,
@@ -171,29 +218,7 @@ impl Generator {
             true => format!(".swizzle({})", self.rng.u8(..4)),
             false => String::new(),
         };
-        let first = self.launch("dense", true);
-        let mut text = Vec::new();
-        let mut constants = Vec::new();
-        if self.chance(15) {
-            // Constant shapes, which let the compiler drop its guards.
-            let ragged = self.chance(50);
-            let sizes = self.sizes(!ragged);
-            constants.extend(
-                sizes
-                    .iter()
-                    .map(|(name, size)| format!("const {name}: usize = {size};")),
-            );
-            for strides in ["dense", "strided"] {
-                text.push(self.launch_of(strides, &sizes));
-            }
-        } else {
-            let strides = self.pick(&["dense", "padded"]);
-            text.extend([first, self.launch(strides, false)]);
-            if self.chance(if self.is_tuned { 15 } else { 60 }) {
-                text.push(self.launch("strided", false));
-            }
-        }
-        text.extend(constants);
+        let mut text = self.launches();
         text.extend([
             format!("#[kernel(config(threads = {threads}))]"),
             "fn random(".to_owned(),
@@ -208,35 +233,14 @@ impl Generator {
         text.join("\n") + "\n    }\n}\n"
     }
 
-    fn launch(&mut self, strides: &str, whole: bool) -> String {
-        let sizes = self.sizes(whole);
-        self.launch_of(strides, &sizes)
-    }
-
-    fn launch_of(&mut self, strides: &str, sizes: &[(String, usize)]) -> String {
-        let mut line = format!("{LAUNCH}{strides} {}:", self.rng.u16(..));
-        for (name, size) in sizes {
-            line += &format!(" {name}={size}");
-        }
-        for scalar in &self.scalars {
-            let most = scalar.bound as i64;
-            let least = if scalar.ty.is_float() || scalar.ty.is_signed() {
-                -most
-            } else {
-                0
-            };
-            line += &format!(" {}={}", scalar.text, self.rng.i64(least..=most));
-        }
-        line
-    }
-
     fn chance(&mut self, percent: u8) -> bool {
         self.rng.u8(..100) < percent
     }
 
-    /// As [`Generator::chance`], for what a tuned kernel seldom does.
+    /// As [`Generator::chance`], for what stands in the way of fast paths.
     fn oddly(&mut self, percent: u8) -> bool {
-        self.chance(if self.is_tuned { percent / 4 } else { percent })
+        let is_rare = self.is_tuned || self.theme == Theme::Steps;
+        self.chance(if is_rare { percent / 4 } else { percent })
     }
 
     fn pick<T: Clone>(&mut self, items: &[T]) -> T {
@@ -275,6 +279,9 @@ impl Generator {
     /// A type with arithmetic.
     fn number_type(&mut self) -> Type {
         use Type::*;
+        if self.is_narrow {
+            return self.pick(&[U8, U8, U8, I16, I16, I16, I8, U16, I32]);
+        }
         self.pick(&[
             F32, F32, F32, F32, F32, F16, F16, BF16, F64, I32, I32, I32, U32, I64, U64, I8, U8,
             I16, U16,

@@ -4,7 +4,7 @@ use tile_compiler::ir::Type;
 
 use super::places::{Kind, Place};
 use super::terms::converted;
-use super::{Generator, SMALL, SUM, TOTAL, WILD, list};
+use super::{Generator, SMALL, SUM, TOTAL, Theme, WILD, list};
 
 fn is_summable(tile: &Place) -> bool {
     tile.ty.is_int() || tile.ty.bytes() > 1
@@ -63,21 +63,18 @@ impl Generator {
                 bound,
             )
         });
-        if self.chance(12) {
-            // The same copy by hand, which should be pipelined just as well, or else a gather.
+        let gathers = if self.theme == Theme::Steps { 20 } else { 5 };
+        if source.kind == Kind::Input && self.chance(gathers) {
+            return self.gather(&source, tile);
+        }
+        if self.chance(8) {
+            // The same copy by hand, which should be pipelined just as well.
             let names: Vec<String> = tile.shape.iter().map(|_| self.name("i")).collect();
-            let mut from = names.clone();
-            if source.kind == Kind::Input && self.chance(40) {
-                let table = self.name("x");
-                self.params
-                    .push(format!("#[shape({})] {table}: &Tensor<u32>", tile.shape[0]));
-                from[0] = format!("{table}[[{}]] as usize", names[0]);
-            }
             let head = format!("for [{}] in parallel({:?})", list(&names), tile.shape);
             let line = format!(
                 "{} = {}.cast();",
                 tile.element(&names),
-                source.element(&from)
+                source.element(&names)
             );
             return self.nest(head, |this| this.line(line));
         }
@@ -105,7 +102,11 @@ impl Generator {
         } else {
             ty
         };
-        self.tensor(Kind::Output, to, shape, converted(bound, ty, to))
+        let (bound, slides) = (converted(bound, ty, to), self.theme == Theme::Steps);
+        match self.scope.loops > 0 && self.chance(if slides { 70 } else { 10 }) {
+            true => self.sliding(shape, to, bound),
+            false => self.tensor(Kind::Output, to, shape, bound),
+        }
     }
 
     pub fn save(&mut self, tile: &Place) {
@@ -130,6 +131,7 @@ impl Generator {
             || tile.bound == SMALL && self.scope.loops == 0 && ty == Type::F16;
         let how =
             self.pick(&["min", "max", "add", "add", "add", "add"][..if exact { 6 } else { 2 }]);
+        self.note_combination(how, ty);
         let place = self.tensor(Kind::Atomic, ty, &tile.shape, SMALL);
         self.line(format!(
             "atomic_{how}({}, {});",
@@ -193,7 +195,11 @@ impl Generator {
             shape.remove(axis);
         }
         let sums = from.bound <= SUM || from.ty.is_int();
-        let how = self.pick(&["min", "max", "sum", "sum"][..if sums { 4 } else { 2 }]);
+        let how = match sums && self.keeps_signs && from.ty.is_float() {
+            true => "sum",
+            false => self.pick(&["min", "max", "sum", "sum"][..if sums { 4 } else { 2 }]),
+        };
+        self.note_combination(how, from.ty);
         let bound = match from.bound {
             bound if how != "sum" => bound,
             SMALL => SUM,
@@ -215,6 +221,11 @@ impl Generator {
         }
     }
 
+    /// Of two zeros, `min` and `max` may give either.
+    pub fn note_combination(&mut self, how: &str, ty: Type) {
+        self.keeps_signs &= !(ty.is_float() && matches!(how, "min" | "max"));
+    }
+
     pub fn cumsum(&mut self) {
         let from =
             self.tile_where(|tile| is_summable(tile) && (tile.bound == SMALL || tile.ty.is_int()));
@@ -226,76 +237,5 @@ impl Generator {
             "copy(&{}, &mut {1}); cumsum(&mut {1}, {axis});",
             from.name, to.name
         ));
-    }
-
-    pub fn gemm(&mut self) {
-        use Type::*;
-        let usual = self.is_tuned && self.chance(60);
-        let all = [
-            (F16, F16, F32),
-            (F16, F16, F32),
-            (F16, F16, F32),
-            (BF16, BF16, F32),
-            (BF16, BF16, F32),
-            (F32, F32, F32),
-            (F32, F32, F32),
-            (F64, F64, F64),
-            (I8, I8, I32),
-            (I8, I8, I32),
-            (U8, I8, I32),
-            (U8, U8, I32),
-            (F8E4M3, F8E4M3, F32),
-            (F8E5M2, F8E4M3, F32),
-            (F16, BF16, F32),
-            (I8, F16, F32),
-            (I16, I32, I32),
-            (F16, F32, F64),
-        ];
-        let (a, b, sum) = self.pick(if usual { &all[..5] } else { &all });
-        let known = self.tiles(|tile| tile.ty == sum && tile.bound == SUM && tile.shape.len() == 2);
-        let acc = self.maybe(35, &known).unwrap_or_else(|| {
-            let mut shape = [self.side(), self.side()];
-            while shape[0] * shape[1] > self.most_elements {
-                shape[usize::from(shape[1] > shape[0])] /= 2;
-            }
-            self.declare(sum, &shape, SUM, 90)
-        });
-        let (m, n) = (acc.shape[0], acc.shape[1]);
-        let k = self.side().min(2 * self.most_elements / m.max(n)).max(1);
-        let (a, b) = (self.operand(a, [m, k], &acc), self.operand(b, [k, n], &acc));
-        let name = if self.chance(25) { "gemm_tf32" } else { "gemm" };
-        self.line(format!("{name}({a}, {b}, &mut {});", acc.name));
-    }
-
-    fn operand(&mut self, ty: Type, mut shape: [usize; 2], acc: &Place) -> String {
-        let transposed = self.chance(35);
-        if transposed {
-            shape.reverse();
-        }
-        let known = self.tiles(|tile| tile.shape == shape && tile.ty == ty && tile.bound == SMALL);
-        let sums =
-            self.tiles(|tile| tile.shape == shape && tile.bound > SMALL && tile.name != acc.name);
-        let tile = if let Some(tile) = self.maybe(25, &known) {
-            tile
-        } else if let Some(sums) = self.maybe(70, &sums) {
-            // One product feeds the next, as in attention.
-            let tile = self.declare(ty, &shape, SMALL, 80);
-            let index = [self.name("i"), self.name("i")];
-            let term = super::Term::new(sums.element(&index), sums.ty, sums.bound)
-                .cast(ty)
-                .within(SMALL);
-            let head = format!("for [{}] in parallel({shape:?})", list(&index));
-            self.nest(head, |this| {
-                this.line(format!("{} = {};", tile.element(&index), term.text))
-            });
-            tile
-        } else {
-            self.loaded(Some(ty), &shape, SMALL, 15)
-        };
-        if transposed {
-            format!("{}.t()", tile.name)
-        } else {
-            tile.window(false)
-        }
     }
 }

@@ -14,6 +14,20 @@ pub struct Own {
     pub index: Vec<String>,
 }
 
+/// A `parallel` loop that is yet to be written.
+#[derive(Default)]
+pub struct Iteration {
+    pub head: String,
+    pub counters: Vec<Counter>,
+    /// The lines that its body starts with.
+    pub first: Vec<String>,
+    /// What its values should mostly be made of.
+    pub reads: Vec<Term>,
+    pub owned: Vec<Own>,
+    /// A place that every iteration updates atomically, and the operation.
+    pub shared: Option<(Place, &'static str)>,
+}
+
 pub fn takes_atomics(ty: Type) -> bool {
     ty.bytes() >= if ty.is_float() { 2 } else { 4 }
 }
@@ -35,12 +49,7 @@ impl Generator {
             };
             let limit = self.any_dimension().filter(|_| self.chance(4));
             extents.push(limit.map_or(end.to_string(), |limit| format!("{limit}.min({end})")));
-            counters.push(Counter {
-                name,
-                end,
-                is_parallel: true,
-                is_step: false,
-            });
+            counters.push(Counter::parallel(&name, end));
             index.push(at);
         }
         let mut names: Vec<String> = counters
@@ -77,34 +86,49 @@ impl Generator {
             self.tensor(Kind::Input, ty, &place.shape, bound);
         }
 
-        self.nest(
-            format!("for [{}] in parallel([{}])", list(names), list(extents)),
-            |this| {
-                unravel.inspect(|line| this.line(line));
-                this.scope.counters.extend(counters);
-                this.scope.exits = (false, true);
-                this.scope
-                    .variables
-                    .iter_mut()
-                    .for_each(|(_, assignable)| *assignable = false);
-                this.scope
-                    .written
-                    .extend(shared.iter().map(|(place, _)| place.name.clone()));
-                for Own { place, index } in &owned {
-                    this.scope.written.push(place.name.clone());
-                    let own = Term::new(place.element(index), place.ty, place.bound);
-                    this.scope.variables.push((own, false));
+        self.iterate(Iteration {
+            head: format!("for [{}] in parallel([{}])", list(names), list(extents)),
+            counters,
+            first: Vec::from_iter(unravel),
+            reads: Vec::new(),
+            owned,
+            shared,
+        });
+    }
+
+    pub fn iterate(&mut self, each: Iteration) {
+        let (owned, is_plain) = (&each.owned, !each.reads.is_empty() && self.chance(60));
+        self.nest(each.head, |this| {
+            each.first.iter().for_each(|line| this.line(line));
+            let scope = &mut this.scope;
+            scope.counters.extend(each.counters);
+            scope.favourites = each.reads;
+            scope.exits = (false, true);
+            for (_, assignable) in &mut scope.variables {
+                *assignable = false;
+            }
+            let shared = each.shared.iter().map(|(place, _)| place.name.clone());
+            scope.written.extend(shared);
+            for Own { place, index } in owned {
+                scope.written.push(place.name.clone());
+                scope.variables.push((place.term(index), false));
+            }
+            for _ in 0..this.pick(if is_plain {
+                &[0]
+            } else {
+                &[0, 0, 0, 1, 1, 2, 3]
+            }) {
+                this.scalar_statement(owned);
+            }
+            owned.iter().for_each(|own| this.store(own));
+            if let Some((place, how)) = each.shared {
+                let mut index = this.index(&place);
+                if this.chance(40) {
+                    index[0] = this.computed_index(place.shape[0]);
                 }
-                for _ in 0..this.pick(&[0, 0, 0, 1, 1, 2, 3]) {
-                    this.scalar_statement(&owned);
-                }
-                owned.iter().for_each(|own| this.store(own));
-                if let Some((place, how)) = shared {
-                    let index = this.index(&place);
-                    this.atomic(&place, &index, how);
-                }
-            },
-        );
+                this.atomic(&place, &index, how);
+            }
+        });
     }
 
     /// A place for every iteration to update atomically, and the operation.
@@ -118,6 +142,11 @@ impl Generator {
             None if self.chance(40) => self.declare(ty, &shape, SUM, 30),
             None => self.tensor(Kind::Atomic, ty, &shape, SUM),
         };
+        self.with_combination(place)
+    }
+
+    /// The place, and an atomic operation for it.
+    pub fn with_combination(&mut self, place: Place) -> (Place, &'static str) {
         // A narrow float rounds each sum, so there the order would show.
         let exact = !place.ty.is_narrow_float();
         (
@@ -132,6 +161,7 @@ impl Generator {
     }
 
     pub fn atomic(&mut self, place: &Place, index: &[String], how: &str) {
+        self.note_combination(how, place.ty);
         let value = self.bind(place.ty, SMALL);
         let line = format!(
             "{}.atomic_{how}({}, {value});",

@@ -1,24 +1,12 @@
 //! Tiles, and the parts of tensors that a block works on.
 
+use std::ops::Range;
+
 use tile_compiler::ir::Type;
 
-use super::{Generator, SMALL, SUM, TOTAL, WILD, list};
-
-/// How many tiles lie along a dimension.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Count {
-    One,
-    Blocks(usize),
-    Steps,
-}
-
-/// A tensor's dimension: about `side` elements for each of `count`.
-#[derive(Clone)]
-pub struct Dimension {
-    name: String,
-    side: usize,
-    count: Count,
-}
+use super::dimensions::Count;
+use super::terms::Term;
+use super::{Generator, SMALL, SUM, TOTAL, Theme, WILD, list};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -38,6 +26,8 @@ pub struct Place {
     pub ty: Type,
     pub shape: Vec<usize>,
     pub bound: f64,
+    /// In a slab, which is all this block's own: the axis along which the box may start anywhere.
+    pub slides: Option<usize>,
     /// In a tensor: the box's first element, and the tensor's axis for each of the box's.
     origin: Vec<String>,
     axes: Vec<usize>,
@@ -46,6 +36,17 @@ pub struct Place {
 impl Place {
     pub fn element(&self, index: &[String]) -> String {
         format!("{}[{}]", self.name, self.coordinates(index))
+    }
+
+    pub fn term(&self, index: &[String]) -> Term {
+        Term::new(self.element(index), self.ty, self.bound)
+    }
+
+    /// The same box, moved along one of its axes.
+    pub fn starting_at(&self, axis: usize, start: String) -> Self {
+        let mut moved = self.clone();
+        moved.origin[self.axes[axis]] = start;
+        moved
     }
 
     pub fn coordinates(&self, index: &[String]) -> String {
@@ -105,6 +106,8 @@ impl Generator {
         let mut shape: Vec<usize> = (0..rank).map(|_| self.side()).collect();
         if rank == 1 && self.chance(30) {
             shape[0] *= self.side();
+        } else if rank > 1 && self.theme == Theme::Lanes && self.chance(15) {
+            shape[rank - 1] = self.pick(&[2, 3, 3, 4]);
         }
         while shape.iter().product::<usize>() > self.most_elements {
             let axis = self.rng.usize(..rank);
@@ -132,6 +135,7 @@ impl Generator {
             ty,
             shape: shape.to_vec(),
             bound: level(bound),
+            slides: None,
             origin,
             axes,
         };
@@ -165,9 +169,12 @@ impl Generator {
             ..0,
             self.maybe(if kind == Kind::Output { 40 } else { 90 }, &steps),
         );
+        // A short last axis is most often all of the tensor's, as a pixel's channels are.
+        let keeps_last = shape.len() > 1 && shape[shape.len() - 1] <= 4 && self.chance(80);
         for (count, counter) in counters {
             let free: Vec<usize> = (0..layout.len())
                 .filter(|&at| layout[at].1 == Count::One)
+                .filter(|&at| !(keeps_last && layout[at].0 == Some(shape.len() - 1)))
                 .collect();
             match self.maybe(80, &free) {
                 Some(at) => (layout[at].1, layout[at].2) = (count, counter),
@@ -189,7 +196,10 @@ impl Generator {
         for (at, (axis, count, counter)) in layout.into_iter().enumerate() {
             let side = axis.map_or(1, |axis| shape[axis]);
             axis.inspect(|&axis| axes[axis] = at);
-            dimensions.push(self.dimension(side, count));
+            dimensions.push(match keeps_last && axis == Some(shape.len() - 1) {
+                true => side.to_string(),
+                false => self.dimension(side, count),
+            });
             let start = match (count, side) {
                 (Count::One, _) => "0".to_owned(),
                 (_, 1) => counter,
@@ -197,24 +207,11 @@ impl Generator {
             };
             origin.push(self.displaced(start, kind));
         }
-        let name = self.name(match kind {
-            _ if bound == WILD => "w",
-            Kind::Input => "x",
-            _ => "y",
-        });
-        let borrow = if kind == Kind::Input { "&" } else { "&mut " };
-        self.params.push(format!(
-            "#[shape({})] {name}: {borrow}Tensor<{ty}>",
-            list(dimensions)
-        ));
         let place = Place {
-            name,
-            kind,
-            ty,
             shape: shape.to_vec(),
-            bound: level(bound),
             origin,
             axes,
+            ..self.whole(kind, ty, &dimensions, 0..0, bound)
         };
         if kind != Kind::Atomic {
             self.scope.places.push(place.clone());
@@ -222,10 +219,70 @@ impl Generator {
         place
     }
 
+    /// All of a new tensor, but for a leading axis for each of these axes of the grid. Its shape is
+    /// not known, so it is not put in scope.
+    pub fn whole(
+        &mut self,
+        kind: Kind,
+        ty: Type,
+        dimensions: &[String],
+        blocks: Range<usize>,
+        bound: f64,
+    ) -> Place {
+        let name = self.name(match kind {
+            _ if bound == WILD => "w",
+            Kind::Input => "x",
+            _ => "y",
+        });
+        let leading = blocks.clone();
+        let leading: Vec<String> = leading
+            .map(|axis| self.dimension(1, Count::Blocks(axis)))
+            .collect();
+        let borrow = if kind == Kind::Input { "&" } else { "&mut " };
+        self.params.push(format!(
+            "#[shape({})] {name}: {borrow}Tensor<{ty}>",
+            list(leading.iter().chain(dimensions))
+        ));
+        let zeros = dimensions.iter().map(|_| "0".to_owned());
+        Place {
+            name,
+            kind,
+            ty,
+            shape: Vec::new(),
+            bound: level(bound),
+            slides: None,
+            origin: blocks.map(|axis| format!("b{axis}")).chain(zeros).collect(),
+            axes: (leading.len()..).take(dimensions.len()).collect(),
+        }
+    }
+
+    /// The first box of a new slab: a part of a tensor that is this block's, wherever the box starts.
+    pub fn slab(&mut self, shape: &[usize], ty: Type, bound: f64) -> Place {
+        let slides = self.rng.usize(..shape.len());
+        let dimension = |(axis, &side)| match axis == slides {
+            true => self.dimension(side, Count::Steps),
+            false => self.dimension(side, Count::One),
+        };
+        let dimensions: Vec<String> = shape.iter().enumerate().map(dimension).collect();
+        let slab = Place {
+            shape: shape.to_vec(),
+            slides: Some(slides),
+            ..self.whole(Kind::Output, ty, &dimensions, 0..self.grid_rank, bound)
+        };
+        self.slabs.push(slab.clone());
+        slab
+    }
+
     /// Now and then, `start` moved a little: back for a halo, or, unless blocks must stay apart, by data.
     fn displaced(&mut self, start: String, kind: Kind) -> String {
         let by = self.pick(&[1, 2, 3, 4, 8, 16]);
+        let follows = !(self.scope.indices.is_empty() && self.scope.offsets.is_empty());
         match self.rng.u8(..if self.is_tuned { 200 } else { 50 }) {
+            _ if follows && kind != Kind::Output && self.chance(25) => {
+                let (name, offset) = (self.name("o"), self.offset());
+                self.line(format!("let {name}: usize = {offset};"));
+                format!("{start} + {name}")
+            }
             0 | 1 => format!("usize::wrapping_sub({start}, {by})"),
             2 | 3 => format!("{start} + {by}"),
             4..=6 if kind != Kind::Output => {
@@ -235,84 +292,5 @@ impl Generator {
             }
             _ => start,
         }
-    }
-
-    fn dimension(&mut self, side: usize, count: Count) -> String {
-        if count == Count::One && self.chance(60) {
-            return side.to_string();
-        }
-        let alike = self
-            .dimensions
-            .iter()
-            .filter(|other| (other.side, other.count) == (side, count));
-        let alike: Vec<String> = alike.map(|other| other.name.clone()).collect();
-        self.maybe(85, &alike).unwrap_or_else(|| {
-            let name = self.name("n");
-            self.dimensions.push(Dimension {
-                name: name.clone(),
-                side,
-                count,
-            });
-            name
-        })
-    }
-
-    /// The number of blocks along an axis, or of steps, from a dimension that it runs along.
-    pub fn count(&mut self, count: Count) -> String {
-        match self
-            .dimensions
-            .iter()
-            .find(|dimension| dimension.count == count)
-        {
-            Some(Dimension { name, side: 1, .. }) => name.clone(),
-            Some(Dimension { name, side, .. }) => format!("{name}.div_ceil({side})"),
-            None => format!("{}usize", self.rng.u8(..5)),
-        }
-    }
-
-    pub fn any_dimension(&mut self) -> Option<String> {
-        let names: Vec<String> = self
-            .dimensions
-            .iter()
-            .map(|dimension| dimension.name.clone())
-            .collect();
-        self.maybe(100, &names)
-    }
-
-    /// A value for each dimension: `whole` tiles, or else ragged ones.
-    pub fn sizes(&mut self, whole: bool) -> Vec<(String, usize)> {
-        let most = [4, 3, 2][self.grid_rank - 1];
-        let blocks = [(); 3].map(|()| self.rng.usize(1..=most));
-        let steps = self.pick(&[0, 1, 2, 3, 3, 4, 5, 5, 6]);
-        let grain = self.pick(if self.is_tuned {
-            &[8, 16]
-        } else {
-            &[1, 4, 8, 16, 16]
-        });
-        let size = |Dimension { name, side, count }| {
-            let full = side
-                * match count {
-                    Count::One => 1,
-                    Count::Blocks(axis) => blocks[axis],
-                    Count::Steps => steps,
-                };
-            let size = match self.rng.u8(..20) {
-                _ if whole => full,
-                0..=3 => full,
-                4..=6 => full + 1,
-                7..=9 if side > 1 => full.saturating_sub(1),
-                10 if count == Count::One => 0,
-                _ => full.saturating_sub(self.rng.usize(..side)),
-            };
-            (
-                name,
-                if side < grain {
-                    size
-                } else {
-                    size.next_multiple_of(grain)
-                },
-            )
-        };
-        Vec::clone(&self.dimensions).into_iter().map(size).collect()
     }
 }

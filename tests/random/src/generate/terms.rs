@@ -2,7 +2,7 @@
 
 use tile_compiler::ir::Type;
 
-use super::places::Kind;
+use super::places::{Kind, Place};
 use super::{Generator, SMALL, WILD};
 
 /// An expression that can take a method call without more brackets.
@@ -75,6 +75,9 @@ impl Generator {
         let value = self.rng.i8(if has_sign(ty) { -4 } else { 0 }..=8);
         let text = match ty {
             Type::Bool => (value > 3).to_string(),
+            _ if value == 0 && ty.is_float() && self.chance(60) => {
+                format!("(-0.0f32).cast::<{ty}>()")
+            }
             _ if ty.is_narrow_float() => format!("{ty}::from_f32({value}.0)"),
             _ if value < 0 => format!("({value}{ty})"),
             _ => format!("{value}{ty}"),
@@ -91,6 +94,11 @@ impl Generator {
     }
 
     pub fn leaf(&mut self, ty: Type) -> Term {
+        if !self.scope.favourites.is_empty() && self.chance(80) {
+            let term = self.scope.favourites[0].clone();
+            self.scope.favourites.rotate_left(1);
+            return term.cast(ty);
+        }
         let variables: Vec<Term> = self
             .scope
             .variables
@@ -129,12 +137,16 @@ impl Generator {
         let place = self
             .maybe(70, &fitting)
             .or_else(|| self.maybe(100, &places))?;
+        Some(self.element_of(&place))
+    }
+
+    pub fn element_of(&mut self, place: &Place) -> Term {
         // Hiding the place keeps an index that is itself read from memory from recurring for ever.
         self.scope.written.push(place.name.clone());
-        let index = self.index(&place);
+        let index = self.index(place);
         self.scope.written.pop();
         debug_assert!(place.kind != Kind::Atomic);
-        Some(Term::new(place.element(&index), place.ty, place.bound))
+        place.term(&index)
     }
 
     pub fn scalar(&mut self) -> Term {
@@ -192,6 +204,7 @@ impl Generator {
                 let from = self.number_type();
                 self.term(from, depth + 1).cast(ty)
             }
+            5..=8 if ty.is_int() && ty.bytes() <= 2 => self.widened(ty, depth),
             _ if ty.is_int() => self.integer(ty, depth),
             _ => self.float(ty, depth),
         }
@@ -203,6 +216,9 @@ impl Generator {
             self.pick(&["<", "<", "<=", ">", ">=", "==", "!="]),
         );
         let text = match self.rng.u8(..10) {
+            _ if !self.scope.indices.is_empty() && self.chance(40) => {
+                format!("({} {relation} 1)", self.computed_index(3))
+            }
             0 | 1 if depth > 0 => {
                 let (a, b) = (self.condition(depth - 1), self.condition(depth - 1));
                 format!(
@@ -317,6 +333,29 @@ impl Generator {
         Term::new(text, ty, bound)
     }
 
+    /// Arithmetic on narrow integers that goes through a wider type, as that on pixels and samples does.
+    fn widened(&mut self, ty: Type, depth: u8) -> Term {
+        let wide = match ty {
+            Type::U8 => self.pick(&[Type::U16, Type::I16, Type::U32, Type::I32]),
+            Type::I8 => self.pick(&[Type::I16, Type::I32]),
+            Type::U16 => self.pick(&[Type::U32, Type::I32]),
+            _ => Type::I32,
+        };
+        let [a, b] = [(); 2].map(|()| self.term(ty, depth).cast(wide).text);
+        let (bits, weight) = (ty.bits(), self.rng.u8(1..128));
+        let clamp = format!("clamp({ty}::MIN as {wide}, {ty}::MAX as {wide})");
+        let value = match self.rng.u8(..7) {
+            0 => format!("({a} + {b} + 1) >> 1"),
+            1 => format!("({a} * {b}) >> {bits}"),
+            2 => format!("({a} * {b} + (1 << {})) >> {}", bits - 2, bits - 1),
+            3 => format!("({a} * {weight} + {b} * {}) >> 7", 128 - weight),
+            4 => format!("({a} * {b} + 127) / 255"),
+            5 => format!("({a} {} {b}).{clamp}", self.pick(&["+", "-"])),
+            _ => format!("(({a} * {weight}) >> 4).{clamp}"),
+        };
+        Term::new(format!("(({value}) as {ty})"), ty, WILD)
+    }
+
     fn float(&mut self, ty: Type, depth: u8) -> Term {
         let (mut a, mut b) = (self.term(ty, depth), self.term(ty, depth));
         let exact = 2f64.powi(ty.format().mantissa.min(23) as i32 + 1);
@@ -339,7 +378,14 @@ impl Generator {
                 format!("{p}.mul_add({q}, {})", self.leaf(ty).within(SMALL).text),
                 x * y + SMALL,
             ),
-            13..=15 => (format!("{p}.{}({q})", self.pick(&["min", "max"])), x.max(y)),
+            13..=15 => {
+                let chosen = format!("{p}.{}({q})", self.pick(&["min", "max"]));
+                // Of two zeros it may be either, until a positive one is added.
+                match self.keeps_signs {
+                    true => (format!("({chosen} + 0u8.cast::<{ty}>())"), x.max(y)),
+                    false => (chosen, x.max(y)),
+                }
+            }
             16 => (format!("(-{p}{})", self.pick(&["", ".abs()"])), x),
             17 => (format!("({p} / ({q}.abs() + {one}))"), WILD),
             18 => (format!("{p}.abs().sqrt()"), WILD),
