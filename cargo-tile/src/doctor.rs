@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use anyhow::Result;
+use cargo_metadata::MetadataCommand;
 use clap::Args;
 use serde_json::json;
 use tile_build::toolchain::{Ptxas, Toolchain, cuda_tool};
@@ -10,7 +11,7 @@ use tile_build::{Env, arch};
 use tile_compiler::front::lower_source;
 use tile_runtime::Device;
 
-use crate::terminal;
+use crate::{cargo, terminal};
 
 /// Say which tools, drivers and devices are here, and what to do about the rest
 ///
@@ -52,7 +53,7 @@ fn finding(subject: &str, state: State, detail: impl ToString) -> Finding {
 impl Doctor {
     pub fn run(self) -> Result<bool> {
         let env = Env::current();
-        let findings = [tools(&env), Vec::from_iter(nvcc()), devices()]
+        let findings = [tools(&env), Vec::from_iter(cudarc()), devices()]
             .into_iter()
             .flatten()
             .collect::<Vec<_>>();
@@ -143,24 +144,36 @@ fn tools(env: &Env) -> Vec<Finding> {
     findings
 }
 
-/// tile has no use for `nvcc`, but the build script of `cudarc` fails on one that it does not know.
-fn nvcc() -> Option<Finding> {
-    if std::env::var_os("CUDARC_CUDA_VERSION").is_some() {
-        return None;
-    }
+/// tile has no use for `nvcc`. If the package here builds `cudarc` and chooses no CUDA version for
+/// it, its build script asks `nvcc` for one, and fails on any that it does not know.
+fn cudarc() -> Option<Finding> {
     let banner = Command::new("nvcc").arg("--version").output().ok()?.stdout;
     let banner = String::from_utf8_lossy(&banner);
     let release = banner.split(", release ").nth(1)?.split(',').next()?;
     let (major, minor) = release.split_once('.')?;
-    let known = matches!(
-        (major.parse().ok()?, minor.parse().ok()?),
-        (11, 4..=8) | (12, 0..=6 | 8 | 9) | (13, 0..=4)
-    );
+    let feature = format!("cuda-{major}0{minor}0");
+
+    let mut command = cargo::program();
+    let listing = command.args(["metadata", "--format-version=1"]).output();
+    let metadata = MetadataCommand::parse(String::from_utf8(listing.ok()?.stdout).ok()?).ok()?;
+    let package = metadata.packages.iter().find(|it| it.name == "cudarc")?;
+    let nodes = &metadata.resolve.as_ref()?.nodes;
+    let enabled = &nodes.iter().find(|node| node.id == package.id)?.features;
+    let is_version = |name: &str| {
+        name.strip_prefix("cuda-")
+            .is_some_and(|n| n.parse::<u32>().is_ok())
+    };
+    let is_chosen = std::env::var_os("CUDARC_CUDA_VERSION").is_some()
+        || enabled.iter().any(|name| is_version(name));
     let detail = format!(
-        "the build script of cudarc 0.19.10 refuses CUDA {release}, which is on PATH\n\
-         help: set CUDARC_CUDA_VERSION=12000, for example under [env] in .cargo/config.toml"
+        "this package builds cudarc {}, which refuses the CUDA {release} on PATH\n\
+         help: kernels do not need it: depend on tile-runtime with \
+         `default-features = false, features = [\"cuda-driver\", \"hip\"]`\n\
+         help: to keep it, depend on cudarc with a feature such as `cuda-12090`",
+        package.version
     );
-    (!known).then(|| finding("nvcc", State::Broken, detail))
+    (!is_chosen && !package.features.contains_key(&feature))
+        .then(|| finding("cudarc", State::Broken, detail))
 }
 
 /// Takes a small kernel through every tool that `name` needs.

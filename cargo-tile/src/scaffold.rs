@@ -82,10 +82,7 @@ impl Options {
     /// `create` is the subcommand of cargo that makes the package, if there is none yet.
     fn set_up(&self, dir: &Path, create: Option<&str>) -> Result<bool> {
         let archs = cargo::architectures("--arch", &self.arch)?;
-        let dependencies = [
-            self.source.of("tile-runtime")?,
-            self.source.of("tile-build")?,
-        ];
+        let dependencies = [self.source.runtime(&[])?, self.source.of("tile-build")?];
         let is_new = !dir.join("src").exists();
         if let Some(subcommand) = create {
             let mut command = cargo::program();
@@ -270,8 +267,18 @@ impl Text {
 }
 
 impl Source {
+    /// The dependency on the runtime, with every device and these features. It leaves out `cudarc`,
+    /// which does not build beside a CUDA toolkit that is newer than it is.
+    pub fn runtime(&self, features: &[&str]) -> Result<InlineTable> {
+        let mut dependency = self.of("tile-runtime")?;
+        let features = ["cuda-driver", "hip"].iter().chain(features).copied();
+        dependency.insert("default-features", false.into());
+        dependency.insert("features", Array::from_iter(features).into());
+        Ok(dependency)
+    }
+
     /// The dependency on one of tile's crates.
-    pub fn of(&self, name: &str) -> Result<InlineTable> {
+    fn of(&self, name: &str) -> Result<InlineTable> {
         let version = env!("CARGO_PKG_VERSION");
         let installed = installed_from().unwrap_or_default();
         let from_checkout = |checkout: &Path| -> Result<Vec<(&str, String)>> {

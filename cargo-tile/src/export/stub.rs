@@ -9,7 +9,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote};
 use syn::Ident;
 use tile_runtime::DType;
-use toml_edit::{Array, value};
+use toml_edit::value;
 
 use super::signature::{Kernel, Library};
 use crate::scaffold::{Source, write};
@@ -44,8 +44,7 @@ impl Stubgen {
             "{} holds another crate; choose a folder with --out",
             dir.display()
         );
-        let mut runtime = self.source.of("tile-runtime")?;
-        runtime.insert("features", Array::from_iter(["ffi"]).into());
+        let runtime = self.source.runtime(&["ffi"])?;
         let code = wrappers(&library, &std::path::absolute(&self.library)?)?;
         fs::create_dir_all(dir.join("src"))
             .with_context(|| format!("cannot create {}", dir.display()))?;

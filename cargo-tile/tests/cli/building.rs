@@ -212,10 +212,19 @@ fn the_users_own_cudarc_keeps_its_version_and_linking() {
         "[dependencies]\n",
         &format!("[dependencies]\n{own}\n"),
     );
-    user.write(
-        "src/lib.rs",
-        "pub mod kernels;\npub use cudarc::driver::CudaContext;\n",
+    user.edit(
+        "Cargo.toml",
+        r#"default-features = false, features = ["cuda-driver", "hip"]"#,
+        "default-features = true",
     );
+    // Only versions before 13.2 have `new_non_primary`.
+    let source = "pub mod kernels;
+        pub fn stream() -> Result<tile_runtime::Stream, tile_runtime::Error> {
+            let context = tile_runtime::cudarc::driver::CudaContext::new_non_primary(0, 0).unwrap();
+            let stream: std::sync::Arc<cudarc::driver::CudaStream> = context.default_stream();
+            tile_runtime::Stream::from_cudarc(&stream)
+        }";
+    user.write("src/lib.rs", source);
     user.cargo(&["build", "--lib"]).expect(0);
 }
 

@@ -2,8 +2,9 @@
 
 use std::io::{Cursor, Write};
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
-use crate::user::{Ran, User};
+use crate::user::{Ran, User, checkout};
 
 fn wheel(path: &str, script: &str) -> Vec<u8> {
     let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
@@ -47,7 +48,7 @@ fn doctor_says_what_is_there_and_what_to_do() {
         .says("build cpu ok");
     let with = |name: &str, value: &str| {
         let mut command = user.tile_command(&["doctor"]);
-        Ran::of(command.env_remove("CUDARC_CUDA_VERSION").env(name, value))
+        Ran::of(command.env(name, value))
     };
     with("TILE_PTXAS", "none")
         .expect(0)
@@ -55,11 +56,13 @@ fn doctor_says_what_is_there_and_what_to_do() {
     with("TILE_LLVM", "/nonexistent")
         .expect(1)
         .says("LLVM error");
+}
 
-    user.write(
-        "bin/nvcc",
-        "#!/bin/sh\necho 'Cuda compilation tools, release 99.1, V99.1.0'\n",
-    );
+#[test]
+fn a_toolkit_of_the_future_breaks_no_build() {
+    let user = User::package("future", "sm_80");
+    let banner = "nvcc: NVIDIA (R) Cuda compiler driver\nCopyright\nBuilt\nCuda compilation tools, release 99.1, V99.1.0";
+    user.write("bin/nvcc", format!("#!/bin/sh\necho '{banner}'\n"));
     let executable = std::fs::Permissions::from_mode(0o755);
     std::fs::set_permissions(user.dir.join("bin/nvcc"), executable).unwrap();
     let path = format!(
@@ -67,8 +70,50 @@ fn doctor_says_what_is_there_and_what_to_do() {
         user.dir.join("bin").display(),
         std::env::var("PATH").unwrap()
     );
-    with("PATH", &path)
+    let run = |mut command: Command| {
+        Ran::of(command.env_remove("CUDARC_CUDA_VERSION").env("PATH", &path))
+    };
+    let cargo = |arguments: &[&str]| {
+        let mut command = user.command(env!("CARGO"));
+        command.args(arguments);
+        run(command)
+    };
+    cargo(&["run"]).expect(0);
+    run(user.tile_command(&["doctor"])).expect(0);
+
+    // Cargo would not run cudarc's build script again, so this asks what would be built.
+    let manifest = checkout().join("Cargo.toml").display().to_string();
+    let cudarc_in = |selection: &[&str]| {
+        let tree = [
+            "tree",
+            "--manifest-path",
+            &manifest,
+            "--prefix=none",
+            "--format={p} {f}",
+        ];
+        let listed = cargo(&[&tree, selection].concat()).expect(0).out;
+        listed
+            .lines()
+            .find(|line| line.starts_with("cudarc "))
+            .map(String::from)
+    };
+    for package in ["quickstart", "cargo-tile"] {
+        assert_eq!(cudarc_in(&["--package", package]), None);
+    }
+    let whole = cudarc_in(&["--workspace", "--edges=no-dev"]).unwrap();
+    assert!(whole.contains("cuda-12090"), "{whole}");
+
+    user.edit("Cargo.toml", "\"cuda-driver\"", "\"cuda\"");
+    run(user.tile_command(&["doctor"]))
         .expect(1)
-        .says("nvcc error")
-        .says("CUDARC_CUDA_VERSION=12000");
+        .says("refuses the CUDA 99.1")
+        .says("`cuda-12090`");
+    let own =
+        r#"cudarc = { version = "0.19", default-features = false, features = ["cuda-12090"] }"#;
+    user.edit(
+        "Cargo.toml",
+        "[dependencies]\n",
+        &format!("[dependencies]\n{own}\n"),
+    );
+    run(user.tile_command(&["doctor"])).expect(0);
 }

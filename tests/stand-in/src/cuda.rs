@@ -25,6 +25,10 @@ codes! {
     NotFound CUDA_ERROR_NOT_FOUND,
     NotReady CUDA_ERROR_NOT_READY,
     Fault CUDA_ERROR_LAUNCH_FAILED,
+    IllegalState CUDA_ERROR_ILLEGAL_STATE,
+    CaptureUnsupported CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED,
+    CaptureIsolation CUDA_ERROR_STREAM_CAPTURE_ISOLATION,
+    CaptureImplicit CUDA_ERROR_STREAM_CAPTURE_IMPLICIT,
 }
 
 fn code(result: Result) -> CUresult {
@@ -218,6 +222,36 @@ export! {
     fn cuStreamWaitEvent(stream: CUstream, event: CUevent, _flags: u32) {
         let gpu = m.context()?;
         m.wait_for_event(gpu, stream.addr(), event.addr())?;
+    }
+
+    fn cuStreamIsCapturing(stream: CUstream, status: *mut CUstreamCaptureStatus) {
+        let gpu = m.context()?;
+        *status = match m.is_capturing(gpu, stream.addr())? {
+            true => CU_STREAM_CAPTURE_STATUS_ACTIVE,
+            false => CU_STREAM_CAPTURE_STATUS_NONE,
+        };
+    }
+    fn cuStreamBeginCapture_v2(stream: CUstream, _mode: CUstreamCaptureMode) {
+        let gpu = m.context()?;
+        m.begin_capture(gpu, stream.addr())?;
+    }
+    fn cuStreamEndCapture(stream: CUstream, graph: *mut CUgraph) {
+        let gpu = m.context()?;
+        *graph = m.end_capture(gpu, stream.addr())? as CUgraph;
+    }
+    fn cuGraphInstantiateWithFlags(runnable: *mut CUgraphExec, graph: CUgraph, _flags: u64) {
+        let copy = m.graph(graph.addr())?;
+        *runnable = m.add_graph(copy) as CUgraphExec;
+    }
+    fn cuGraphLaunch(graph: CUgraphExec, stream: CUstream) {
+        let gpu = m.context()?;
+        m.launch_graph(gpu, graph.addr(), stream.addr())?;
+    }
+    fn cuGraphDestroy(graph: CUgraph) {
+        m.destroy_graph(graph.addr())?;
+    }
+    fn cuGraphExecDestroy(graph: CUgraphExec) {
+        m.destroy_graph(graph.addr())?;
     }
 
     fn cuEventCreate(event: *mut CUevent, flags: u32) {

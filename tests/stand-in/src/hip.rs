@@ -22,6 +22,7 @@ codes! {
     NotFound hipErrorNotFound,
     NotReady hipErrorNotReady,
     Fault hipErrorLaunchFailure,
+    IllegalState hipErrorIllegalState,
 }
 
 thread_local! {

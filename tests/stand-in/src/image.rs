@@ -11,8 +11,26 @@ use crate::machine::{Failure, Gpu, Result};
 
 type Header = FileHeader64<LE>;
 
-/// The size of each parameter, by kernel. Their offsets are the driver's own affair.
-pub type Signatures = BTreeMap<String, Vec<u32>>;
+/// What a kernel takes.
+#[derive(Default)]
+pub struct Signature {
+    /// The size of each parameter. Their offsets are the driver's own affair.
+    pub sizes: Vec<u32>,
+    /// Whether it declares a buffer for calls to the host, whether or not it makes any.
+    pub calls_host: bool,
+}
+
+impl FromIterator<u32> for Signature {
+    fn from_iter<I: IntoIterator<Item = u32>>(sizes: I) -> Self {
+        Self {
+            sizes: sizes.into_iter().collect(),
+            ..Self::default()
+        }
+    }
+}
+
+/// By kernel.
+pub type Signatures = BTreeMap<String, Signature>;
 
 /// The image at a pointer: an ELF file, whose length its tables imply, or text with a terminator.
 ///
@@ -148,14 +166,15 @@ fn hsaco_signatures(header: &Header, bytes: &[u8]) -> Option<Signatures> {
             .is_some_and(|kind| kind.starts_with("hidden"))
     };
     let signature = |kernel: &Value| {
-        let explicit = kernel[".args"]
-            .as_array()?
-            .iter()
-            .filter(|arg| !hidden(arg));
-        Some((
-            kernel[".name"].as_str()?.to_owned(),
-            explicit.map(param).collect::<Option<_>>()?,
-        ))
+        let args = kernel[".args"].as_array()?;
+        let explicit = args.iter().filter(|arg| !hidden(arg));
+        let is_for_host =
+            |arg: &Value| arg[".value_kind"].as_str() == Some("hidden_hostcall_buffer");
+        let signature = Signature {
+            sizes: explicit.map(param).collect::<Option<_>>()?,
+            calls_host: args.iter().any(is_for_host),
+        };
+        Some((kernel[".name"].as_str()?.to_owned(), signature))
     };
     metadata["amdhsa.kernels"]
         .as_array()?

@@ -7,7 +7,7 @@ use std::ptr::with_exposed_provenance_mut;
 
 use tile_sim::{Entry, Region};
 
-use crate::image::{self, Signatures};
+use crate::image::{self, Signature, Signatures};
 use crate::machine::{Failure, Id, Machine, Result};
 use crate::streams::Work;
 
@@ -27,8 +27,9 @@ pub struct Function {
     shared_bytes: u32,
 }
 
+#[derive(Clone)]
 pub struct Launch {
-    function: Id,
+    pub function: Id,
     grid: [u32; 3],
     threads: u32,
     shared_bytes: u32,
@@ -93,7 +94,8 @@ impl Machine {
         let text = str::from_utf8(image).map_err(|_| Failure::Image)?;
         image::check_ptx(text, device, self.cuda_version)?;
         let code = parse(text)?;
-        let signature = |entry: &Entry| (entry.name().to_owned(), layout(entry));
+        let signature =
+            |entry: &Entry| (entry.name().to_owned(), Signature::from_iter(layout(entry)));
         let signatures = code.entries().iter().map(signature).collect();
         Ok(Module {
             gpu,
@@ -143,7 +145,7 @@ impl Machine {
             None => self.gpus[gpu].shared_bytes(),
         };
         let shared_bytes = most.saturating_sub(entry.static_shared_bytes());
-        if *declared != layout(entry) {
+        if declared.sizes != layout(entry) {
             return self.misuse(
                 Failure::Image,
                 "a binary and its text differ in their parameters",
@@ -161,7 +163,7 @@ impl Machine {
         Ok(id)
     }
 
-    fn expect_function(&mut self, gpu: usize, id: Id) -> Result {
+    pub fn expect_function(&mut self, gpu: usize, id: Id) -> Result {
         let owner = self
             .functions
             .get(&id)
@@ -201,6 +203,13 @@ impl Machine {
             ..
         } = request;
         self.expect_function(gpu, function)?;
+        let Function { module, name, .. } = &self.functions[&function];
+        if self.modules[module].signatures[name].calls_host {
+            // HIP refuses such a kernel where the GPU has no PCIe atomics, as in many virtual machines.
+            self.journal
+                .push(format!("reject {name}: hidden_hostcall_buffer"));
+            return Err(Failure::IllegalState);
+        }
         let entry = self.entry(function);
         let most_blocks = match self.gpus[gpu].capability() {
             Some(_) => [i32::MAX as u32, 65535, 65535],

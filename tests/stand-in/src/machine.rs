@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{LazyLock, Mutex, MutexGuard};
 
 use crate::kernels::{Function, Module};
-use crate::streams::{Event, Stream};
+use crate::streams::{Event, Queued, Stream};
 
 /// Why a call fails. Each vendor has its own codes for these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +24,10 @@ pub enum Failure {
     NotFound,
     NotReady,
     Fault,
+    IllegalState,
+    CaptureUnsupported,
+    CaptureIsolation,
+    CaptureImplicit,
 }
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
@@ -84,6 +88,9 @@ pub struct Machine {
     pub functions: BTreeMap<Id, Function>,
     pub streams: BTreeMap<Id, Stream>,
     pub events: BTreeMap<Id, Event>,
+    /// The per-thread streams, by GPU and thread.
+    pub own_streams: BTreeMap<(usize, u64), Id>,
+    pub graphs: BTreeMap<Id, Vec<Queued>>,
     /// Binaries, and the text that stands for each.
     pub sources: Vec<(Vec<u8>, String)>,
     pub journal: Vec<String>,
@@ -164,6 +171,7 @@ impl Machine {
 
     pub fn allocate(&mut self, gpu: usize, bytes: usize) -> Result<u64> {
         self.healthy(gpu)?;
+        self.expect_no_capture(gpu, "an allocation")?;
         if bytes == 0 {
             return self.misuse(Failure::Value, "an allocation of no bytes");
         }
@@ -199,6 +207,7 @@ impl Machine {
             .get(&address)
             .map(|allocation| allocation.gpu);
         self.expect_on(gpu, owner, "an allocation")?;
+        self.expect_no_capture(gpu, "a release of memory")?;
         if self.is_in_use(address) {
             return self.misuse(Failure::Value, "memory freed with work queued on it");
         }
@@ -226,6 +235,7 @@ impl Machine {
                 self.streams.values().filter(|stream| stream.open).count(),
             ),
             ("events", self.events.len()),
+            ("graphs", self.graphs.len()),
         ];
         let counts = counts.into_iter().filter(|&(_, count)| count > 0);
         counts

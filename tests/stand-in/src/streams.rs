@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ptr::with_exposed_provenance_mut;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::kernels::Launch;
 use crate::machine::{Failure, Id, Machine, Result};
@@ -10,6 +11,7 @@ use crate::machine::{Failure, Id, Machine, Result};
 #[derive(Clone, Copy)]
 pub struct Point(Id, usize);
 
+#[derive(Clone)]
 pub enum Work {
     Write {
         address: u64,
@@ -21,27 +23,42 @@ pub enum Work {
     Mark,
 }
 
+/// Work, with the allocations that it uses.
+pub type Queued = (Work, Vec<u64>);
+
 #[derive(Default)]
 pub struct Stream {
-    gpu: usize,
+    pub gpu: usize,
     /// Whether the caller made it and has not destroyed it.
     pub open: bool,
     /// Whether it takes turns with the null stream.
-    blocking: bool,
+    pub blocking: bool,
     /// The GPU's clock after each piece of work that is done.
     done: Vec<u64>,
-    /// Each with the allocations that it uses.
-    queue: VecDeque<(Work, Vec<u64>)>,
+    queue: VecDeque<Queued>,
+    /// The graph that takes its work in place of the queue.
+    pub capture: Option<Vec<Queued>>,
 }
 
 pub struct Event {
     gpu: usize,
     timed: bool,
     recorded: Option<Point>,
+    /// The stream that was capturing a graph when it was last recorded there.
+    captured: Option<Id>,
 }
 
-/// The ids below this are each GPU's null and per-thread streams.
-const BUILT_IN: Id = 0x1000;
+/// The ids below this are each GPU's null stream.
+pub const BUILT_IN: Id = 0x1000;
+
+/// The handle of the calling thread's own stream.
+const PER_THREAD: Id = 2;
+
+fn this_thread() -> u64 {
+    static THREADS: AtomicU64 = AtomicU64::new(0);
+    thread_local!(static NUMBER: u64 = THREADS.fetch_add(1, Ordering::Relaxed));
+    NUMBER.with(|&number| number)
+}
 
 impl Machine {
     pub fn create_stream(&mut self, gpu: usize, blocking: bool) -> Id {
@@ -74,18 +91,27 @@ impl Machine {
         self.expect_on(gpu, owner, "a stream")
     }
 
-    fn stream_mut(&mut self, id: Id) -> &mut Stream {
+    pub fn stream_mut(&mut self, id: Id) -> &mut Stream {
         self.streams
             .get_mut(&id)
             .expect("streams are never removed")
     }
 
-    /// The stream that a caller's handle means. One stream serves as every thread's own.
-    fn resolve(&mut self, gpu: usize, handle: Id) -> Result<Id> {
+    /// The stream that a caller's handle means.
+    pub fn resolve(&mut self, gpu: usize, handle: Id) -> Result<Id> {
         if handle >= BUILT_IN {
             return self.expect_open(gpu, handle).map(|()| handle);
         }
-        let id = 2 * gpu + usize::from(handle == 2);
+        let id = match handle {
+            PER_THREAD => {
+                let unused = self.new_id();
+                *self
+                    .own_streams
+                    .entry((gpu, this_thread()))
+                    .or_insert(unused)
+            }
+            _ => gpu,
+        };
         self.streams.entry(id).or_insert(Stream {
             gpu,
             blocking: true,
@@ -104,6 +130,12 @@ impl Machine {
     /// The end of a stream, once it waits for those that it takes turns with.
     fn take_turn(&mut self, gpu: usize, handle: Id) -> Result<Point> {
         let (id, null) = (self.resolve(gpu, handle)?, self.resolve(gpu, 0)?);
+        if id == null && self.blocks_null_stream(gpu) {
+            return self.misuse(
+                Failure::CaptureImplicit,
+                "the null stream used during a capture",
+            );
+        }
         let before = self.streams.iter().filter(|&(&other, stream)| {
             let paired =
                 (id == null) != (other == null) && stream.blocking && self.streams[&id].blocking;
@@ -117,7 +149,12 @@ impl Machine {
 
     pub fn enqueue(&mut self, gpu: usize, handle: Id, work: Work, uses: Vec<u64>) -> Result {
         self.healthy(gpu)?;
-        let Point(id, _) = self.take_turn(gpu, handle)?;
+        let id = self.resolve(gpu, handle)?;
+        if let Some(graph) = &mut self.stream_mut(id).capture {
+            graph.push((work, uses));
+            return Ok(());
+        }
+        self.take_turn(gpu, handle)?;
         self.stream_mut(id).queue.push_back((work, uses));
         Ok(())
     }
@@ -164,12 +201,16 @@ impl Machine {
     }
 
     pub fn synchronize_stream(&mut self, gpu: usize, handle: Id) -> Result {
+        if self.is_capturing(gpu, handle) == Ok(true) {
+            return self.misuse(Failure::CaptureUnsupported, "a wait for a capturing stream");
+        }
         let end = self.take_turn(gpu, handle)?;
         self.reach(end)
     }
 
     /// Takes the newest stream first, which is the order least likely to hide a missing wait.
     pub fn synchronize(&mut self, gpu: usize) -> Result {
+        self.expect_no_capture(gpu, "a wait for the device")?;
         let own = self.streams.iter().filter(|(_, stream)| stream.gpu == gpu);
         let ends = Vec::from_iter(own.map(|(&id, _)| self.end_of(id)));
         ends.into_iter().rev().for_each(|end| _ = self.reach(end));
@@ -208,6 +249,7 @@ impl Machine {
                 gpu,
                 timed,
                 recorded: None,
+                captured: None,
             },
         );
         id
@@ -226,21 +268,38 @@ impl Machine {
 
     pub fn record_event(&mut self, gpu: usize, id: Id, stream: Id) -> Result {
         self.enqueue(gpu, stream, Work::Mark, Vec::new())?;
-        let id_of_stream = self.resolve(gpu, stream)?;
-        self.event(gpu, id)?.recorded = Some(self.end_of(id_of_stream));
+        let stream = self.resolve(gpu, stream)?;
+        let (end, is_captured) = (self.end_of(stream), self.streams[&stream].capture.is_some());
+        let event = self.event(gpu, id)?;
+        (event.recorded, event.captured) = match is_captured {
+            true => (None, Some(stream)),
+            false => (Some(end), None),
+        };
         Ok(())
     }
 
-    pub fn wait_for_event(&mut self, gpu: usize, stream: Id, id: Id) -> Result {
-        let recorded = self.event(gpu, id)?.recorded;
-        recorded.map_or(Ok(()), |point| {
-            self.enqueue(gpu, stream, Work::Wait(point), Vec::new())
-        })
+    /// Drivers let a second stream join a capture. Here a graph has one stream.
+    pub fn wait_for_event(&mut self, gpu: usize, handle: Id, id: Id) -> Result {
+        let stream = self.resolve(gpu, handle)?;
+        let capture = self.streams[&stream].capture.as_ref().map(|_| stream);
+        let event = self.event(gpu, id)?;
+        match (event.recorded, event.captured) {
+            (None, None) => Ok(()),
+            (_, captured) if captured != capture => self.misuse(
+                Failure::CaptureIsolation,
+                "a wait across the edge of a capture",
+            ),
+            (Some(point), _) => self.enqueue(gpu, handle, Work::Wait(point), Vec::new()),
+            (None, Some(_)) => Ok(()),
+        }
     }
 
     pub fn synchronize_event(&mut self, gpu: usize, id: Id) -> Result {
-        let recorded = self.event(gpu, id)?.recorded;
-        recorded.map_or(Ok(()), |point| self.reach(point))
+        let event = self.event(gpu, id)?;
+        match (event.recorded, event.captured) {
+            (_, Some(_)) => self.misuse(Failure::CaptureUnsupported, "a wait for a captured event"),
+            (recorded, None) => recorded.map_or(Ok(()), |point| self.reach(point)),
+        }
     }
 
     /// Each simulated instruction counts as a nanosecond.

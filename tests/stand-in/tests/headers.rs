@@ -1,6 +1,6 @@
 //! The checked-in bindings are what `bindgen` makes of the vendors' headers.
 //!
-//! The runtime calls HIP through them, and the stand-in's functions must have their types to
+//! The runtime calls both drivers through them, and the stand-in's functions must have their types to
 //! compile. `TILE_BLESS=1` rewrites them.
 
 use std::path::{Path, PathBuf};
@@ -14,7 +14,8 @@ const CUDA_FUNCTIONS: &str = "
     cuEventSynchronize cuFuncSetAttribute cuGetErrorName cuInit cuLaunchKernel cuMemAlloc_v2 cuMemFree_v2
     cuMemcpyDtoHAsync_v2 cuMemcpyHtoDAsync_v2 cuMemsetD8Async cuModuleGetFunction cuModuleLoadData
     cuModuleUnload cuStreamCreate cuStreamDestroy_v2 cuStreamSynchronize cuStreamWaitEvent
-    cuTensorMapEncodeTiled";
+    cuTensorMapEncodeTiled cuStreamIsCapturing cuStreamBeginCapture_v2 cuStreamEndCapture
+    cuGraphInstantiateWithFlags cuGraphLaunch cuGraphDestroy cuGraphExecDestroy";
 
 const CUDA_CONSTANTS: &str = "
     CUDA_SUCCESS CUDA_ERROR_INVALID_VALUE CUDA_ERROR_OUT_OF_MEMORY CUDA_ERROR_NOT_INITIALIZED
@@ -28,7 +29,11 @@ const CUDA_CONSTANTS: &str = "
     CU_TENSOR_MAP_DATA_TYPE_UINT8 CU_TENSOR_MAP_DATA_TYPE_UINT16 CU_TENSOR_MAP_DATA_TYPE_UINT32
     CU_TENSOR_MAP_DATA_TYPE_UINT64 CU_TENSOR_MAP_INTERLEAVE_NONE CU_TENSOR_MAP_SWIZZLE_NONE
     CU_TENSOR_MAP_SWIZZLE_32B CU_TENSOR_MAP_SWIZZLE_64B CU_TENSOR_MAP_SWIZZLE_128B
-    CU_TENSOR_MAP_L2_PROMOTION_L2_256B CU_TENSOR_MAP_FLOAT_OOB_FILL_NONE";
+    CU_TENSOR_MAP_L2_PROMOTION_L2_256B CU_TENSOR_MAP_FLOAT_OOB_FILL_NONE
+    CU_TENSOR_MAP_L2_PROMOTION_L2_128B CU_EVENT_DEFAULT CUDA_ERROR_INVALID_SOURCE CUDA_ERROR_NOT_SUPPORTED
+    CUDA_ERROR_JIT_COMPILER_NOT_FOUND CUDA_ERROR_JIT_COMPILATION_DISABLED CUDA_ERROR_ILLEGAL_STATE
+    CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED CUDA_ERROR_STREAM_CAPTURE_ISOLATION
+    CUDA_ERROR_STREAM_CAPTURE_IMPLICIT CU_STREAM_CAPTURE_STATUS_NONE CU_STREAM_CAPTURE_STATUS_ACTIVE";
 
 const HIP_FUNCTIONS: &str = "
     hipDeviceSynchronize hipEventCreateWithFlags hipEventDestroy hipEventElapsedTime hipEventRecord
@@ -42,7 +47,7 @@ const HIP_CONSTANTS: &str = "
     hipErrorNoDevice hipErrorInvalidDevice hipErrorInvalidImage hipErrorNoBinaryForGpu
     hipErrorInvalidKernelFile hipErrorSharedObjectInitFailed hipErrorInvalidHandle hipErrorNotFound
     hipErrorNotReady hipErrorLaunchFailure hipMemcpyHostToDevice hipMemcpyDeviceToHost
-    hipStreamNonBlocking hipEventDefault hipEventDisableTiming";
+    hipStreamNonBlocking hipEventDefault hipEventDisableTiming hipErrorIllegalState";
 
 /// Leaves out the members of enums that nothing uses.
 #[derive(Debug)]
@@ -147,7 +152,11 @@ fn cuda_bindings_match_the_header() {
         CUDA_CONSTANTS,
     )
     .allowlist_type("CUstream_flags|CUevent_flags");
-    expect_file("src/cuda_sys.rs", "CUDA 12's cuda.h", &text(bindings));
+    expect_file(
+        "../../tile-runtime/src/gpu/cuda/sys.rs",
+        "CUDA 12's cuda.h",
+        &text(bindings),
+    );
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod stream;
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 pub use stream::{Event, Stream};
@@ -26,6 +27,7 @@ pub struct Device(Arc<Shared>);
 struct Shared {
     name: String,
     backend: Backend,
+    is_kept: AtomicBool,
 }
 
 pub(crate) enum Backend {
@@ -69,8 +71,7 @@ impl Device {
             ("sim", Some(_)) => return Err(gpu::missing_feature(&clean, "sim")),
             _ => return Err(unknown()),
         };
-        let name = clean;
-        Ok(Self(Arc::new(Shared { name, backend })))
+        Ok(Self::of(clean, backend))
     }
 
     /// A GPU is opened once, so that its users share its loaded code. It closes with its last user.
@@ -83,15 +84,35 @@ impl Device {
             return Ok(Self(shared));
         }
         let backend = Backend::Gpu(Gpu::open(&name, kind, ordinal)?);
-        let shared = Arc::new(Shared { name, backend });
+        let Self(shared) = Self::of(name, backend);
         open.retain(|(known, _)| *known != shared.name);
         open.push((shared.name.clone(), Arc::downgrade(&shared)));
         Ok(Self(shared))
     }
 
+    /// Keeps a GPU open until the program ends. This is for one that the runtime opens on a
+    /// caller's behalf, who holds no `Device` between calls, and would load its code anew in each.
+    pub(crate) fn kept_open(self) -> Self {
+        if self.gpu().is_some() && !self.0.is_kept.swap(true, Ordering::Relaxed) {
+            std::mem::forget(self.clone());
+        }
+        self
+    }
+
+    fn of(name: String, backend: Backend) -> Self {
+        Self(Arc::new(Shared {
+            name,
+            backend,
+            is_kept: AtomicBool::new(false),
+        }))
+    }
+
     /// Every GPU that opens, then `cpu` and `reference`.
     pub fn available() -> Vec<Self> {
-        let gpus = |kind| (0..gpu::count(kind)).map(move |ordinal| Self::open_gpu(kind, ordinal));
+        let gpus = |kind| {
+            let ordinals = 0..gpu::count(kind).unwrap_or(0);
+            ordinals.map(move |ordinal| Self::open_gpu(kind, ordinal))
+        };
         let all = gpus("cuda").chain(gpus("hip"));
         all.chain(["cpu", "reference"].map(Self::open))
             .flatten()

@@ -92,7 +92,8 @@ impl Stream {
         ENTERED.try_with(find).ok().flatten()
     }
 
-    /// A `CUstream` or `hipStream_t` that another library made.
+    /// A `CUstream` or `hipStream_t` that another library made. As in the driver, the per-thread
+    /// stream is that of whichever thread uses the result.
     ///
     /// # Safety
     /// It must be a stream of `device` (on CUDA, of its primary context). It must outlive the
@@ -105,17 +106,23 @@ impl Stream {
     }
 
     /// A stream of `cudarc`'s, and with it the `cuda:N` device of its context, which must be the
-    /// primary one.
+    /// primary one. That device then stays open, with its loaded code, until the program ends.
     #[cfg(feature = "cuda")]
     pub fn from_cudarc(stream: &Arc<cudarc::driver::CudaStream>) -> Result<Self, Error> {
         let context = stream.context();
         let device = Device::open(&format!("cuda:{}", context.ordinal()))?;
-        let ours = device.gpu().map(|gpu| gpu.properties().context);
+        let ours = device.gpu().map(|gpu| gpu.driver().context());
         if ours != Some(Handle::of(context.cu_ctx())) {
             return Err(device.cannot("use a stream that is not of its primary context"));
         }
+        Ok(Self::of_cudarc(&device.kept_open(), stream))
+    }
+
+    /// `stream` must be of the device's context.
+    #[cfg(feature = "cuda")]
+    pub(crate) fn of_cudarc(device: &Device, stream: &Arc<cudarc::driver::CudaStream>) -> Self {
         let handle = Handle::foreign_stream(stream.cu_stream().cast());
-        Ok(Self::of(&device, Queue::Cudarc(handle, stream.clone())))
+        Self::of(device, Queue::Cudarc(handle, stream.clone()))
     }
 
     #[cfg(feature = "cuda")]
@@ -168,6 +175,11 @@ impl Stream {
         // SAFETY: the stream is alive, and of this driver's device.
         let wait = |driver: &dyn Driver| unsafe { driver.synchronize_stream(self.handle()) };
         self.driver().map_or(Ok(()), wait)
+    }
+
+    pub(crate) fn is_capturing(&self) -> bool {
+        // SAFETY: the stream is alive, and of this driver's device.
+        (self.driver()).is_some_and(|driver| unsafe { driver.is_capturing(self.handle()) })
     }
 
     /// An event that happens when the work queued so far has finished.

@@ -6,7 +6,7 @@ use super::abi::{self, Any, DlTensor, Object};
 use super::export::Failure;
 use crate::descriptor::{Instance, Kernel, Param};
 use crate::element::{Scalar, for_dtype};
-use crate::gpu::GpuMemory;
+use crate::gpu::{GpuMemory, Lane, Lender};
 use crate::tensor::{Layout, Memory, RawTensor};
 use crate::{DType, Device, DlpackType, MAX_RANK, Stream, Tensor, settings};
 
@@ -189,8 +189,12 @@ pub(super) unsafe fn view(
         return Err(refuse(format!("is null or not aligned for {dtype}")));
     }
     let device = device(tensor.device)?;
+    let lender = stream.map(|stream| Lender {
+        home: Lane::here(stream.clone()),
+        freed_on: None,
+    });
     let memory = match device.gpu() {
-        Some(_) => Memory::Gpu(Arc::new(GpuMemory::foreign(&device, stream))),
+        Some(_) => Memory::Gpu(Arc::new(GpuMemory::foreign(&device, lender))),
         None => Memory::BorrowedHost,
     };
     // SAFETY: the caller's promise, and `check_apart` comes before any launch.

@@ -11,19 +11,18 @@ pub(crate) struct Handle(usize);
 
 impl Handle {
     pub const NULL: Self = Self(0);
+    /// For both vendors, the calling thread's own stream.
+    pub const PER_THREAD_STREAM: Self = Self(2);
 
     pub fn of<T>(pointer: *mut T) -> Self {
         Self(pointer.expose_provenance())
     }
 
-    /// Both vendors have an alias for the null stream (1), and one that means a different stream on
-    /// each thread (2). The null stream stands in for the latter too: it is ordered with all of
-    /// those streams, and means the same wherever a tensor goes next.
+    /// Both vendors have a second name for the null stream, which older versions of HIP refuse.
     pub fn foreign_stream(stream: *mut c_void) -> Self {
-        if stream.addr() <= 2 {
-            Self::NULL
-        } else {
-            Self::of(stream)
+        match stream.addr() {
+            1 => Self::NULL,
+            _ => Self::of(stream),
         }
     }
 
@@ -38,8 +37,8 @@ pub(crate) struct Properties {
     pub description: String,
     /// The most shared memory that a block can have.
     pub shared_bytes: u32,
-    /// CUDA's primary context.
-    pub context: Handle,
+    /// The version of CUDA that an NVIDIA GPU's driver is for.
+    pub cuda: Option<(u32, u32)>,
 }
 
 /// One device of a driver. Every method works from any thread, and leaves the thread's current
@@ -49,7 +48,10 @@ pub(crate) struct Properties {
 /// for the bytes given until the stream has done the work. Those that release something ignore
 /// errors, which come from earlier work and are reported again by the next call.
 pub(crate) trait Driver: Send + Sync {
-    fn properties(&self) -> &Properties;
+    /// CUDA's primary context.
+    fn context(&self) -> Handle {
+        Handle::NULL
+    }
     fn synchronize(&self) -> Result<(), Error>;
 
     /// `bytes` is not zero.
@@ -93,6 +95,10 @@ pub(crate) trait Driver: Send + Sync {
     fn create_stream(&self) -> Result<Handle, Error>;
     unsafe fn destroy_stream(&self, stream: Handle);
     unsafe fn synchronize_stream(&self, stream: Handle) -> Result<(), Error>;
+    /// Whether work on the stream may go into a graph. It is asked only about `cudarc`'s streams.
+    unsafe fn is_capturing(&self, _stream: Handle) -> bool {
+        false
+    }
 
     fn create_event(&self, timed: bool) -> Result<Handle, Error>;
     unsafe fn destroy_event(&self, event: Handle);
@@ -119,27 +125,6 @@ impl Launch<'_> {
         let params = self.slots.iter().map(std::ptr::from_ref).chain(maps);
         params.map(|param| param as *mut c_void).collect()
     }
-}
-
-/// Loads the first of `names` that the system's loader finds.
-#[cfg(any(feature = "cuda", feature = "hip"))]
-pub(super) fn load_library(names: &[String]) -> Result<libloading::Library, String> {
-    let mut failures = Vec::<String>::new();
-    for name in names {
-        // SAFETY: a vendor's driver library is made to be loaded into any process.
-        match unsafe { libloading::Library::new(name) } {
-            Ok(library) => return Ok(library),
-            Err(error) => failures.push(match std::error::Error::source(&error) {
-                Some(cause) => cause.to_string(),
-                None => format!("{name}: {error}"),
-            }),
-        }
-    }
-    // A library that is there and fails to load says more than the names that are absent.
-    let telling = failures
-        .iter()
-        .find(|text| !names.iter().any(|name| text.starts_with(name.as_str())));
-    Err(telling.or(failures.first()).cloned().unwrap_or_default())
 }
 
 /// The text in a buffer that a driver filled, up to its terminator.

@@ -1,11 +1,14 @@
 //! The `cuda:N` and `hip:N` devices.
 
 mod arch;
-#[cfg(feature = "cuda")]
+#[cfg(feature = "cuda-driver")]
 mod cuda;
 mod driver;
 #[cfg(feature = "hip")]
 mod hip;
+mod lane;
+#[cfg(any(feature = "cuda-driver", feature = "hip"))]
+mod library;
 mod memory;
 mod tensor_map;
 
@@ -16,7 +19,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 pub use arch::suitability;
 pub(crate) use arch::{check_portable, in_pieces};
 pub(crate) use driver::{Driver, Handle, Properties};
-pub(crate) use memory::GpuMemory;
+pub(crate) use lane::Lane;
+pub(crate) use memory::{GpuMemory, Lender};
 #[cfg(feature = "sim")]
 pub(crate) use tensor_map::TiledTensor;
 pub(crate) use tensor_map::encode_maps;
@@ -33,30 +37,64 @@ pub(crate) enum Outcome {
     Unfit(String),
 }
 
-pub(crate) fn missing_feature(device: &str, feature: &str) -> Error {
-    let reason = format!("this program was built without the `{feature}` feature of tile-runtime");
-    Error::unavailable(device, reason)
+fn lacks_feature(feature: &str) -> String {
+    format!("this program was built without the `{feature}` feature of tile-runtime")
 }
 
-/// Why a driver that has `count` devices does not have the one asked for.
-fn no_such_gpu(device: &str, count: u32) -> Error {
-    let reason = match count {
-        0 => "the driver finds no GPU".into(),
-        1 => "the driver finds only GPU 0".into(),
+#[cfg(not(feature = "sim"))]
+pub(crate) fn missing_feature(device: &str, feature: &str) -> Error {
+    Error::unavailable(device, lacks_feature(feature))
+}
+
+/// Why a vendor's GPUs cannot even be counted.
+#[derive(Clone)]
+pub(crate) enum NoDriver {
+    /// The machine or the program has none.
+    Absent(String),
+    /// It is there and does not work.
+    Broken(String),
+}
+
+impl NoDriver {
+    fn left_out(kind: &str) -> Self {
+        Self::Absent(lacks_feature(if kind == "cuda" {
+            "cuda-driver"
+        } else {
+            kind
+        }))
+    }
+
+    pub fn error(self, device: &str) -> Error {
+        let (Self::Absent(reason) | Self::Broken(reason)) = self;
+        Error::unavailable(device, reason)
+    }
+}
+
+/// The number of devices of a kind.
+pub(crate) fn count(kind: &str) -> Result<u32, NoDriver> {
+    match kind {
+        #[cfg(feature = "cuda-driver")]
+        "cuda" => cuda::count(),
+        #[cfg(feature = "hip")]
+        "hip" => hip::count(),
+        _ => Err(NoDriver::left_out(kind)),
+    }
+}
+
+/// What a GPU is, learnt without opening it.
+#[cfg_attr(not(any(feature = "cuda-driver", feature = "hip")), allow(unused))]
+pub(crate) fn properties(name: &str, kind: &str, ordinal: u32) -> Result<Properties, Error> {
+    let count = count(kind).map_err(|why| why.error(name))?;
+    let reason = match (kind, count) {
+        #[cfg(feature = "cuda-driver")]
+        ("cuda", _) if ordinal < count => return cuda::properties(name, ordinal),
+        #[cfg(feature = "hip")]
+        ("hip", _) if ordinal < count => return hip::properties(name, ordinal),
+        (_, 0) => "the driver finds no GPU".into(),
+        (_, 1) => "the driver finds only GPU 0".into(),
         _ => format!("the driver finds only GPUs 0 to {}", count - 1),
     };
-    Error::unavailable(device, reason)
-}
-
-/// The number of devices of a kind, which is 0 without a working driver.
-pub(crate) fn count(kind: &str) -> u32 {
-    match kind {
-        #[cfg(feature = "cuda")]
-        "cuda" => cuda::count(kind).unwrap_or(0),
-        #[cfg(feature = "hip")]
-        "hip" => hip::count(kind).unwrap_or(0),
-        _ => 0,
-    }
+    Err(Error::unavailable(name, reason))
 }
 
 /// A loaded entry point, or why there can be none.
@@ -71,22 +109,28 @@ struct Function {
 
 pub(crate) struct Gpu {
     driver: Box<dyn Driver>,
+    properties: Properties,
     /// By the address of the code's descriptor. Each has its own lock, as compiling PTX is slow.
     functions: Mutex<HashMap<usize, Arc<Mutex<Option<Loaded>>>>>,
 }
 
 impl Gpu {
-    #[cfg_attr(not(any(feature = "cuda", feature = "hip")), allow(unused))]
+    #[cfg_attr(not(any(feature = "cuda-driver", feature = "hip")), allow(unused))]
     pub fn open(name: &str, kind: &str, ordinal: u32) -> Result<Self, Error> {
+        let properties = properties(name, kind, ordinal)?;
         let driver: Box<dyn Driver> = match kind {
-            #[cfg(feature = "cuda")]
+            #[cfg(feature = "cuda-driver")]
             "cuda" => Box::new(cuda::Cuda::open(name, ordinal)?),
             #[cfg(feature = "hip")]
             "hip" => Box::new(hip::Hip::open(name, ordinal)?),
-            _ => return Err(missing_feature(name, kind)),
+            _ => return Err(NoDriver::left_out(kind).error(name)),
         };
         let functions = Mutex::default();
-        Ok(Self { driver, functions })
+        Ok(Self {
+            driver,
+            properties,
+            functions,
+        })
     }
 
     pub fn driver(&self) -> &dyn Driver {
@@ -94,7 +138,7 @@ impl Gpu {
     }
 
     pub fn properties(&self) -> &Properties {
-        self.driver.properties()
+        &self.properties
     }
 
     /// Queues a job on the current stream.
@@ -111,30 +155,32 @@ impl Gpu {
             Ok(function) => function,
             Err(reason) => return Ok(Outcome::Unfit(reason)),
         };
-        let stream = job.device.current_stream();
-        for (tensor, writes) in job.tensors() {
-            if let Memory::Gpu(memory) = &tensor.memory {
-                memory.order(&stream, writes)?;
-            }
-        }
+        let uses = job
+            .tensors()
+            .filter_map(|(tensor, writes)| match &tensor.memory {
+                Memory::Gpu(memory) => Some((&**memory, writes)),
+                _ => None,
+            });
         let &GpuCode {
             threads,
             shared_bytes,
             ..
         } = job.code;
-        in_pieces(job.arch, threads, job.slots, |grid, slots| {
-            let stream = stream.handle();
-            let launch = driver::Launch {
-                function,
-                grid,
-                threads,
-                shared_bytes,
-                stream,
-                slots,
-                tensor_maps,
-            };
-            // SAFETY: the caller's promise; each tensor's memory outlives the work of its users.
-            unsafe { self.driver.launch(&launch) }
+        let lane = Lane::current(job.device);
+        memory::queue(&lane, &Vec::from_iter(uses), |stream| {
+            in_pieces(job.arch, threads, job.slots, |grid, slots| {
+                let launch = driver::Launch {
+                    function,
+                    grid,
+                    threads,
+                    shared_bytes,
+                    stream,
+                    slots,
+                    tensor_maps,
+                };
+                // SAFETY: the caller's promise; each tensor's memory outlives the work of its users.
+                unsafe { self.driver.launch(&launch) }
+            })
         })?;
         Ok(Outcome::Ran)
     }

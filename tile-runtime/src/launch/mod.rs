@@ -52,7 +52,7 @@ pub unsafe fn launch_config(
         Some(device) => device,
         None => {
             let entered = Stream::innermost(|_| true).map(|stream| stream.device().clone());
-            fallback = entered.map_or_else(Device::best, Ok)?;
+            fallback = entered.map_or_else(|| Device::best().map(Device::kept_open), Ok)?;
             &fallback
         }
     };

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::transfer::expect_len;
 use super::{Layout, Memory, Tensor, View, ViewMut};
-use crate::gpu::GpuMemory;
-use crate::{Device, Element, Error, Stream};
+use crate::gpu::{GpuMemory, Lender};
+use crate::{Device, Element, Error};
 
 impl Device {
     /// A row-major view of a slice, which must have as many elements as `shape`. GPUs refuse it, as
@@ -80,15 +80,13 @@ impl Device {
         unsafe { self.borrow(first, layout, None, ()) }
     }
 
-    /// `home` is the stream on which the owner of GPU memory uses it, before and after.
-    ///
     /// # Safety
     /// As for [`Tensor::new`], for `'a`.
     unsafe fn borrow<'a, T: Element, const MUTABLE: bool, Guard>(
         &self,
         first: *mut T,
         layout: Layout,
-        home: Option<&Stream>,
+        lender: Option<Lender>,
         guard: Guard,
     ) -> Result<View<'a, T, MUTABLE, Guard>, Error> {
         if layout.len() > 0 && (first.is_null() || !first.is_aligned()) {
@@ -96,7 +94,7 @@ impl Device {
             return Err(Error::layout(reason));
         }
         let memory = match self.gpu() {
-            Some(_) => Memory::Gpu(Arc::new(GpuMemory::foreign(self, home))),
+            Some(_) => Memory::Gpu(Arc::new(GpuMemory::foreign(self, lender))),
             None => Memory::BorrowedHost,
         };
         // SAFETY: the caller's promise.
@@ -143,22 +141,24 @@ mod cuda {
     use cudarc::driver::{CudaStream, DevicePtr, DevicePtrMut, SyncOnDrop};
 
     use super::*;
+    use crate::Stream;
+    use crate::gpu::Lane;
 
     impl Stream {
         /// A row-major view of a `cudarc` slice or view on this stream's device. The stream must
         /// come from [`Stream::from_cudarc`].
         ///
-        /// Kernels wait for the work that `cudarc` has queued on the slice, and what it queues after
-        /// the view is dropped waits for them.
+        /// Kernels wait for the work that `cudarc` has queued on the slice, and what it queues later
+        /// waits for them. So do this stream and the slice's own, as soon as a kernel is launched.
         pub fn view_cudarc<'a, T: Element>(
             &'a self,
             slice: &'a impl DevicePtr<T>,
             shape: impl AsRef<[usize]>,
         ) -> Result<View<'a, T, false, SyncOnDrop<'a>>, Error> {
             let layout = filled_by::<T>(shape.as_ref(), slice.len())?;
-            let lent = slice.device_ptr(self.beside(slice.stream())?);
+            let (stream, lender) = self.beside(slice.stream())?;
             // SAFETY: the view keeps the slice borrowed, and only reads.
-            unsafe { self.borrow_cudarc(lent, layout) }
+            unsafe { self.borrow_cudarc(slice.device_ptr(stream), layout, lender) }
         }
 
         /// As [`Stream::view_cudarc`], for kernels to write to.
@@ -168,23 +168,34 @@ mod cuda {
             shape: impl AsRef<[usize]>,
         ) -> Result<ViewMut<'a, T, SyncOnDrop<'a>>, Error> {
             let layout = filled_by::<T>(shape.as_ref(), slice.len())?;
-            let stream = self.beside(slice.stream())?;
+            let (stream, lender) = self.beside(slice.stream())?;
             // SAFETY: the view keeps the slice borrowed mutably.
-            unsafe { self.borrow_cudarc(slice.device_ptr_mut(stream), layout) }
+            unsafe { self.borrow_cudarc(slice.device_ptr_mut(stream), layout, lender) }
         }
 
-        /// This stream as `cudarc` has it, if it can use memory that belongs to `other`.
-        fn beside(&self, other: &CudaStream) -> Result<&CudaStream, Error> {
-            let refuse = |what| Err(self.device().cannot(what));
-            match self.as_cudarc() {
-                None => {
-                    refuse("view a cudarc slice on a stream that is not from `Stream::from_cudarc`")
-                }
-                Some(own) if own.context().cu_ctx() != other.context().cu_ctx() => {
-                    refuse("view a cudarc slice of another device or context")
-                }
-                Some(own) => Ok(own),
+        /// This stream as `cudarc` has it, and how it borrows memory that belongs to `other`.
+        fn beside(&self, other: &Arc<CudaStream>) -> Result<(&CudaStream, Lender), Error> {
+            let (device, context) = (self.device(), other.context());
+            let own = self.as_cudarc().ok_or_else(|| {
+                device.cannot(
+                    "view a cudarc slice on a stream that is not from `Stream::from_cudarc`",
+                )
+            })?;
+            if own.context().cu_ctx() != context.cu_ctx() {
+                return Err(device.cannot("view a cudarc slice of another device or context"));
             }
+            // The slice's events cannot be relied on to hold back its release: it has one for all
+            // readers, and ignores it while its context has no stream but the default ones.
+            // A program that turns the events off has promised to order its streams itself.
+            let home = Lane::here(self.clone());
+            let freed_on = (context.is_event_tracking() && *own != **other)
+                .then(|| Lane::here(Self::of_cudarc(device, other)));
+            if let Some(owner) = &freed_on
+                && !context.is_in_multi_stream_mode()
+            {
+                home.follow_outside_graphs(owner)?;
+            }
+            Ok((own, Lender { home, freed_on }))
         }
 
         /// # Safety
@@ -193,10 +204,11 @@ mod cuda {
             &self,
             (address, guard): (u64, SyncOnDrop<'a>),
             layout: Layout,
+            lender: Lender,
         ) -> Result<View<'a, T, MUTABLE, SyncOnDrop<'a>>, Error> {
             let first = without_provenance_mut(address as usize);
             // SAFETY: the caller's promise.
-            unsafe { self.device().borrow(first, layout, Some(self), guard) }
+            unsafe { self.device().borrow(first, layout, Some(lender), guard) }
         }
     }
 }

@@ -37,7 +37,7 @@ impl Package {
         let manifest = format!(
             "[package]\nname = \"tuned\"\nedition = \"2024\"\n\
              [package.metadata.tile]\narch = [\"cpu\", \"sm_80\", \"gfx942\"]\n\
-             [dependencies]\ntile-runtime = {{ path = {:?} }}\n\
+             [dependencies]\ntile-runtime = {{ path = {:?}, default-features = false, features = [\"cuda-driver\", \"hip\"] }}\n\
              [build-dependencies]\ntile-build = {{ path = {:?} }}\n[workspace]\n",
             checkout().join("tile-runtime"),
             checkout().join("tile-build"),

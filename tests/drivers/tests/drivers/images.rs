@@ -1,9 +1,15 @@
 //! Which image each GPU gets.
 
+use std::ffi::{CString, c_char, c_void};
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::ptr::null_mut;
+
 use drivers::reverse;
+use tile_runtime::__private::{Code, descriptor};
 use tile_runtime::{Device, Error};
 
-use crate::scenario::{Scenario, journal};
+use crate::scenario::{Scenario, function, journal, register};
 use crate::{assert_mentions, filled, saxpy_works};
 
 #[test]
@@ -132,6 +138,59 @@ fn shared_memory_above_48_kib_is_asked_for_where_the_device_has_it() {
             );
         }
         assert_eq!(reversed("hip:0")?, [3.0, 2.0, 1.0]);
+        Ok(())
+    });
+}
+
+/// Every other test of an AMD GPU relies on this to show that no kernel declares the buffer.
+#[test]
+fn the_stand_in_refuses_a_kernel_that_declares_a_hostcall_buffer() {
+    type Pointer = *mut c_void;
+    type Load = unsafe extern "C" fn(*mut Pointer, *const u8) -> u32;
+    type Find = unsafe extern "C" fn(*mut Pointer, Pointer, *const c_char) -> u32;
+    #[rustfmt::skip]
+    type Launch = unsafe extern "C" fn(Pointer, u32, u32, u32, u32, u32, u32, u32, Pointer, Pointer, Pointer) -> u32;
+    const ILLEGAL_STATE: u32 = 401;
+
+    Scenario::with_gpus("gfx942").run(|| {
+        let configs = descriptor(drivers::saxpy_info()).instances[0].configs;
+        let mut images = configs.iter().flat_map(|config| config.images);
+        let image = images.find(|image| image.arch == "gfx942").unwrap();
+        let Code::Gpu(code) = &image.variants[0].code else {
+            unreachable!()
+        };
+        let mut text = String::from_utf8_lossy(code.text).into_owned();
+        for promise in ["hostcall", "implicitarg"] {
+            text = text.replace(&format!("\"amdgpu-no-{promise}-ptr\""), "");
+        }
+        let mut llc = Command::new("llc-22");
+        llc.args(["-mcpu=gfx942", "-filetype=obj"]);
+        let llc = llc.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+        let mut llc = llc.expect("scripts/test installs llc-22");
+        llc.stdin
+            .take()
+            .unwrap()
+            .write_all(text.as_bytes())
+            .unwrap();
+        let object = llc.wait_with_output().unwrap().stdout;
+        register(&object, code.text);
+
+        let (symbol, none) = (CString::new(code.symbol).unwrap(), null_mut());
+        let (mut module, mut kernel) = (none, none);
+        // SAFETY: these are the functions' types, and a refused launch reads no parameters.
+        unsafe {
+            assert_eq!(
+                function::<Load>("hipModuleLoadData")(&mut module, object.as_ptr()),
+                0
+            );
+            function::<Find>("hipModuleGetFunction")(&mut kernel, module, symbol.as_ptr());
+            let launch = function::<Launch>("hipModuleLaunchKernel");
+            assert_eq!(
+                launch(kernel, 1, 1, 1, code.threads, 1, 1, 0, none, none, none),
+                ILLEGAL_STATE
+            );
+            function::<unsafe extern "C" fn(Pointer) -> u32>("hipModuleUnload")(module);
+        }
         Ok(())
     });
 }

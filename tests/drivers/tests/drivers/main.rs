@@ -6,6 +6,7 @@ mod absent;
 mod images;
 mod interop;
 mod kernels;
+mod per_thread;
 mod scenario;
 mod streams;
 
@@ -26,6 +27,14 @@ fn saxpy_works(device: &Device) -> Result<(), Error> {
     drivers::saxpy(2.0, &filled(device, 3.0, 5)?, &mut y)?;
     assert_eq!(y.to_vec()?, [7.0; 5]);
     Ok(())
+}
+
+/// What `tensor` holds at this moment, with no wait for the work that is queued on it.
+fn peek(tensor: &Tensor<f32>) -> Result<Vec<f32>, Error> {
+    let device = tensor.device();
+    // SAFETY: the tensor is alive, and the stand-in runs nothing while it copies.
+    let view = unsafe { device.view_raw(tensor.as_ptr(), tensor.shape(), tensor.strides())? };
+    device.new_stream()?.run(|| view.to_vec())
 }
 
 #[track_caller]

@@ -14,12 +14,18 @@ const LIBRARIES: [&str; 2] = ["libcuda.so", "libamdhip64.so"];
 /// Set in the test's own process.
 const INSIDE: &str = "TILE_TEST_INSIDE_SCENARIO";
 
+/// The path of a copy of the stand-in that the test's process loads first, if there is one.
+const BUNDLED: &str = "TILE_TEST_BUNDLED_DRIVER";
+
 /// A machine for one test.
 #[derive(Default)]
 pub struct Scenario {
     variables: Vec<(&'static str, &'static str)>,
     hidden_symbols: &'static [&'static str],
     stand_in: bool,
+    bundled: Option<&'static str>,
+    /// The kinds of thing that may outlive the test.
+    may_stay: Vec<&'static str>,
 }
 
 impl Scenario {
@@ -45,6 +51,26 @@ impl Scenario {
         }
     }
 
+    /// Has the process load a copy of the stand-in under this name, as Python's wheels carry them.
+    pub fn bundling(self, file: &'static str) -> Self {
+        Self {
+            bundled: Some(file),
+            ..self
+        }
+    }
+
+    /// Lets contexts and modules outlive the test.
+    pub fn keeping_gpus_open(mut self) -> Self {
+        self.may_stay.extend(["contexts", "modules"]);
+        self
+    }
+
+    /// Lets streams outlive a test that forgets what refers to them.
+    pub fn leaking_streams(mut self) -> Self {
+        self.may_stay.push("streams");
+        self
+    }
+
     /// Runs `test`, which must not panic at all, misuse a driver, or leave anything unreleased.
     /// Returns what it printed.
     pub fn run(self, test: impl FnOnce() -> Result<(), Error>) -> String {
@@ -64,6 +90,12 @@ impl Scenario {
             let others = env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
             let folders = std::iter::once(folder.clone()).chain(env::split_paths(&others));
             command.env("LD_LIBRARY_PATH", env::join_paths(folders).unwrap());
+        }
+        if let Some(file) = self.bundled {
+            let copy = folder.join("wheel").join(file);
+            fs::create_dir(folder.join("wheel")).unwrap();
+            fs::copy(folder.join(LIBRARIES[0]), &copy).unwrap();
+            command.env(BUNDLED, copy);
         }
         let output = command.envs(self.variables).output().unwrap();
         let _ = fs::remove_dir_all(folder);
@@ -113,7 +145,9 @@ impl Scenario {
         }
         result.unwrap();
         if self.stand_in {
-            assert_eq!([journal("misuse"), journal("live")].concat(), [""; 0]);
+            let mut live = journal("live");
+            live.retain(|line| !self.may_stay.iter().any(|kind| line.contains(kind)));
+            assert_eq!([journal("misuse"), live].concat(), [""; 0]);
         }
         println!("scenario passed");
         std::process::exit(0)
@@ -125,11 +159,33 @@ impl Scenario {
 /// # Safety
 /// `F` must be its type.
 pub unsafe fn function<F: Copy>(name: &str) -> F {
+    let file = env::var_os(BUNDLED).unwrap_or(LIBRARIES[0].into());
     // SAFETY: the stand-in does nothing when it is loaded; the rest is the caller's promise.
     unsafe {
-        *Box::leak(Box::new(Library::new(LIBRARIES[0]).unwrap()))
+        *Box::leak(Box::new(Library::new(file).unwrap()))
             .get(name)
             .unwrap()
+    }
+}
+
+/// Runs `interceptor` at the start of each call of a function, which fails unless that gives 0.
+pub fn intercept(name: &CStr, interceptor: extern "C" fn() -> u32) {
+    type Intercept = unsafe extern "C" fn(*const c_char, extern "C" fn() -> u32);
+    // SAFETY: this is the function's type, and the name has a terminator.
+    unsafe { function::<Intercept>("stand_in_intercept")(name.as_ptr(), interceptor) }
+}
+
+/// Tells the stand-in what to run for a binary.
+pub fn register(binary: &[u8], text: &[u8]) {
+    type Register = unsafe extern "C" fn(*const u8, usize, *const u8, usize);
+    // SAFETY: this is the function's type, and these are whole slices.
+    unsafe {
+        function::<Register>("stand_in_register")(
+            binary.as_ptr(),
+            binary.len(),
+            text.as_ptr(),
+            text.len(),
+        )
     }
 }
 
@@ -150,7 +206,6 @@ pub fn journal(prefix: &str) -> Vec<String> {
 
 fn register_binaries() {
     use drivers::*;
-    type Register = unsafe extern "C" fn(*const u8, usize, *const u8, usize);
     let kernels = [
         matmul_info,
         attention_info,
@@ -160,6 +215,7 @@ fn register_binaries() {
         reverse_info,
         show_info,
         racy_info,
+        greet_info,
     ];
     let instances = kernels.iter().flat_map(|info| descriptor(info()).instances);
     let images = instances
@@ -171,16 +227,7 @@ fn register_binaries() {
                 !code.binary.is_empty(),
                 "there is no cubin; scripts/test installs ptxas"
             );
-            let (binary, text) = (code.binary, code.text);
-            // SAFETY: this is the function's type, and these are whole slices.
-            unsafe {
-                function::<Register>("stand_in_register")(
-                    binary.as_ptr(),
-                    binary.len(),
-                    text.as_ptr(),
-                    text.len(),
-                )
-            };
+            register(code.binary, code.text);
         }
     }
 }

@@ -1,11 +1,13 @@
 //! The order of work on streams and threads. The stand-in does nothing until it must.
 
+use std::cell::RefCell;
+use std::sync::Arc;
 use std::time::Duration;
 
 use drivers::saxpy;
-use tile_runtime::{Device, Error, Stream};
+use tile_runtime::{Device, Error, Stream, Tensor};
 
-use crate::scenario::{Scenario, journal};
+use crate::scenario::{Scenario, intercept, journal};
 use crate::{BOTH, BOTH_NAMES, filled, saxpy_works};
 
 fn on_both(test: impl Fn(&Device) -> Result<(), Error>) {
@@ -57,6 +59,35 @@ fn a_write_waits_for_every_reader_and_few_streams_are_kept() {
             device.new_stream()?.run(|| x.to_vec())?;
         }
         assert_eq!(journal("live streams"), ["live streams 8"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_write_waits_for_a_reader_that_others_overtook_as_it_launched() {
+    thread_local!(static CONTESTED: RefCell<Option<Arc<Tensor<f32>>>> = const { RefCell::new(None) });
+    extern "C" fn read_on_many_streams() -> u32 {
+        if let Some(x) = CONTESTED.take() {
+            let read = || x.device().new_stream()?.run(|| x.to_vec());
+            let others = move || (0..9).try_for_each(|_| read().map(drop));
+            std::thread::scope(|scope| scope.spawn(others).join().unwrap()).unwrap();
+        }
+        0
+    }
+    on_both(|device| {
+        intercept(c"cuLaunchKernel", read_on_many_streams);
+        intercept(c"hipModuleLaunchKernel", read_on_many_streams);
+        for is_listed_already in [false, true] {
+            let (stream, mut x) = (device.new_stream()?, Arc::new(filled(device, 1.0, 4)?));
+            let mut sum = filled(device, 0.0, 4)?;
+            if is_listed_already {
+                stream.run(|| x.to_vec())?;
+            }
+            CONTESTED.set(Some(x.clone()));
+            stream.run(|| saxpy(1.0, &x, &mut sum))?;
+            Arc::get_mut(&mut x).unwrap().copy_from_slice(&[5.0; 4])?;
+            assert_eq!(sum.to_vec()?, [1.0; 4]);
+        }
         Ok(())
     });
 }

@@ -6,19 +6,11 @@ mod sys;
 
 use std::ffi::{CStr, c_void};
 use std::ptr::{null_mut, without_provenance_mut};
-use std::sync::OnceLock;
 
-use super::driver::{Driver, Handle, Launch, Properties, error_name, load_library, text_in};
+use super::NoDriver;
+use super::driver::{Driver, Handle, Launch, Properties, error_name, text_in};
+use super::library::{Nullable, Vendor, symbol};
 use crate::{Error, settings};
-
-/// Takes the `Option` off the type that `bindgen` gives a function pointer.
-trait Nullable {
-    type Pointer;
-}
-
-impl<F> Nullable for Option<F> {
-    type Pointer = F;
-}
 
 macro_rules! api {
     ($($function:ident)*) => {
@@ -30,7 +22,7 @@ macro_rules! api {
         }
 
         impl Api {
-            fn of(library: libloading::Library) -> Result<Self, String> {
+            fn of(library: libloading::Library) -> Result<Self, &'static str> {
                 // SAFETY: each symbol gets the type that the header declares for it.
                 unsafe {
                     let current = symbol(&library, "hipGetDevicePropertiesR0600");
@@ -60,16 +52,6 @@ enum PropertiesFunction {
     Legacy(<sys::hipGetDevicePropertiesR0000 as Nullable>::Pointer),
 }
 
-/// # Safety
-/// `F` must be the symbol's type, and must not be called once the library is dropped.
-unsafe fn symbol<F: Copy>(library: &libloading::Library, name: &str) -> Result<F, String> {
-    // SAFETY: the caller's promise.
-    let found = unsafe { library.get::<F>(name) };
-    found
-        .map(|symbol| *symbol)
-        .map_err(|_| format!("the HIP runtime lacks `{name}`; update ROCm"))
-}
-
 fn library_names() -> Vec<String> {
     if cfg!(windows) {
         return ["amdhip64_7.dll", "amdhip64_6.dll", "amdhip64.dll"]
@@ -83,14 +65,9 @@ fn library_names() -> Vec<String> {
     folders.into_iter().flat_map(in_folder).collect()
 }
 
-fn api(device: &str) -> Result<&'static Api, Error> {
-    static API: OnceLock<Result<Api, String>> = OnceLock::new();
-    let load = || {
-        let library = load_library(&library_names());
-        Api::of(library.map_err(|why| format!("AMD's HIP runtime is not installed ({why})"))?)
-    };
-    let api = API.get_or_init(load).as_ref();
-    api.map_err(|reason| Error::unavailable(device, reason))
+fn api() -> Result<&'static Api, NoDriver> {
+    static LIBRARY: Vendor<Api> = Vendor::new("AMD's HIP runtime", "libamdhip64", library_names);
+    LIBRARY.api(Api::of)
 }
 
 impl Api {
@@ -125,66 +102,73 @@ macro_rules! call {
     }};
 }
 
-pub(super) fn count(name: &str) -> Result<u32, Error> {
-    let (api, mut count) = (api(name)?, 0);
-    match call!(api, name, hipGetDeviceCount(&mut count)) {
+pub(super) fn count() -> Result<u32, NoDriver> {
+    let mut count = 0;
+    let api = api()?;
+    match call!(api, "hip", hipGetDeviceCount(&mut count)) {
+        Ok(()) => Ok(count as u32),
         Err(Error::Driver {
-            code: sys::hipErrorNoDevice,
+            code: sys::hipErrorNoDevice | sys::hipErrorInvalidDevice,
             ..
-        }) => Ok(0),
-        Err(Error::Driver { name: why, .. }) => Err(Error::unavailable(
-            name,
-            format!("the HIP runtime does not start ({why})"),
-        )),
-        result => result.map(|()| count as u32),
+        }) => check_access("/dev/kfd").map(|()| 0),
+        Err(error) => Err(NoDriver::Broken(format!(
+            "the HIP runtime does not start ({error})"
+        ))),
     }
+}
+
+/// HIP finds no GPU, too, when the user may not open the kernel's driver.
+fn check_access(node: &str) -> Result<(), NoDriver> {
+    match std::fs::File::options().read(true).write(true).open(node) {
+        Err(error) if std::path::Path::new(node).exists() => Err(NoDriver::Broken(format!(
+            "the HIP runtime finds no GPU, as {node} does not open ({error}); join the group that owns it"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn properties(name: &str, ordinal: u32) -> Result<Properties, Error> {
+    let api = api().map_err(|why| why.error(name))?;
+    macro_rules! read {
+        ($function:ident, $layout:ident) => {{
+            // SAFETY: zeros are a value of this plain struct, which is the one the call fills.
+            let (code, all) = unsafe {
+                let mut all: sys::$layout = std::mem::zeroed();
+                ($function(&mut all, ordinal as i32), all)
+            };
+            api.check(name, "hipGetDeviceProperties", code)?;
+            (
+                text_in(&all.name),
+                text_in(&all.gcnArchName),
+                all.sharedMemPerBlock,
+            )
+        }};
+    }
+    let (model, target, shared_bytes) = match api.properties {
+        PropertiesFunction::Current(function) => read!(function, hipDeviceProp_tR0600),
+        PropertiesFunction::Legacy(function) => read!(function, hipDeviceProp_tR0000),
+    };
+    Ok(Properties {
+        // As in `gfx90a:sramecc+:xnack-`. Our code runs with either setting of each feature.
+        arch: target.split(':').next().unwrap_or_default().into(),
+        description: format!("{model}, {target}"),
+        shared_bytes: shared_bytes.try_into().unwrap_or(u32::MAX),
+        cuda: None,
+    })
 }
 
 pub(super) struct Hip {
     api: &'static Api,
     name: String,
     ordinal: i32,
-    properties: Properties,
 }
 
 impl Hip {
     pub fn open(name: &str, ordinal: u32) -> Result<Self, Error> {
-        let (api, count) = (api(name)?, count(name)?);
-        if ordinal >= count {
-            return Err(super::no_such_gpu(name, count));
-        }
-        let ordinal = ordinal as i32;
-        macro_rules! read {
-            ($function:ident, $layout:ident) => {{
-                // SAFETY: zeros are a value of this plain struct, which is the one the call fills.
-                let (code, all) = unsafe {
-                    let mut all: sys::$layout = std::mem::zeroed();
-                    ($function(&mut all, ordinal), all)
-                };
-                api.check(name, "hipGetDeviceProperties", code)?;
-                (
-                    text_in(&all.name),
-                    text_in(&all.gcnArchName),
-                    all.sharedMemPerBlock,
-                )
-            }};
-        }
-        let (model, target, shared_bytes) = match api.properties {
-            PropertiesFunction::Current(function) => read!(function, hipDeviceProp_tR0600),
-            PropertiesFunction::Legacy(function) => read!(function, hipDeviceProp_tR0000),
-        };
-        let properties = Properties {
-            // As in `gfx90a:sramecc+:xnack-`. Our code runs with either setting of each feature.
-            arch: target.split(':').next().unwrap_or_default().into(),
-            description: format!("{model}, {target}"),
-            shared_bytes: shared_bytes.try_into().unwrap_or(u32::MAX),
-            context: Handle::NULL,
-        };
         Ok(Self {
-            api,
+            api: api().map_err(|why| why.error(name))?,
             name: name.into(),
-            ordinal,
-            properties,
+            ordinal: ordinal as i32,
         })
     }
 
@@ -204,10 +188,6 @@ fn pointer(address: u64) -> *mut c_void {
 }
 
 impl Driver for Hip {
-    fn properties(&self) -> &Properties {
-        &self.properties
-    }
-
     fn synchronize(&self) -> Result<(), Error> {
         call!(on self, hipDeviceSynchronize())
     }
@@ -339,5 +319,17 @@ impl Driver for Hip {
         let mut milliseconds = 0.0;
         call!(on self, hipEventElapsedTime(&mut milliseconds, start.as_ptr(), end.as_ptr()))?;
         Ok(milliseconds)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_node_that_does_not_open_is_a_fault_and_a_missing_one_is_not() {
+        let folder = env!("CARGO_MANIFEST_DIR");
+        assert!(matches!(check_access(folder), Err(NoDriver::Broken(why)) if why.contains(folder)));
+        assert!(check_access(&format!("{folder}/kfd")).is_ok());
     }
 }

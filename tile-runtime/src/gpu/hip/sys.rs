@@ -137,6 +137,7 @@ pub const hipErrorNoBinaryForGpu: hipError_t = 209;
 pub const hipErrorInvalidKernelFile: hipError_t = 218;
 pub const hipErrorSharedObjectInitFailed: hipError_t = 303;
 pub const hipErrorInvalidHandle: hipError_t = 400;
+pub const hipErrorIllegalState: hipError_t = 401;
 pub const hipErrorNotFound: hipError_t = 500;
 pub const hipErrorNotReady: hipError_t = 600;
 pub const hipErrorLaunchFailure: hipError_t = 719;

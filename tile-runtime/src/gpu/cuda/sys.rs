@@ -36,9 +36,22 @@ pub struct CUstream_st {
     _unused: [u8; 0],
 }
 pub type CUstream = *mut CUstream_st;
+#[repr(C)]
+#[derive(Debug)]
+pub struct CUgraph_st {
+    _unused: [u8; 0],
+}
+pub type CUgraph = *mut CUgraph_st;
+#[repr(C)]
+#[derive(Debug)]
+pub struct CUgraphExec_st {
+    _unused: [u8; 0],
+}
+pub type CUgraphExec = *mut CUgraphExec_st;
 pub const CU_STREAM_NON_BLOCKING: CUstream_flags_enum = 1;
 pub type CUstream_flags_enum = ::core::ffi::c_uint;
 pub use self::CUstream_flags_enum as CUstream_flags;
+pub const CU_EVENT_DEFAULT: CUevent_flags_enum = 0;
 pub const CU_EVENT_DISABLE_TIMING: CUevent_flags_enum = 2;
 pub type CUevent_flags_enum = ::core::ffi::c_uint;
 pub use self::CUevent_flags_enum as CUevent_flags;
@@ -51,6 +64,12 @@ pub use self::CUdevice_attribute_enum as CUdevice_attribute;
 pub const CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES: CUfunction_attribute_enum = 8;
 pub type CUfunction_attribute_enum = ::core::ffi::c_uint;
 pub use self::CUfunction_attribute_enum as CUfunction_attribute;
+pub const CU_STREAM_CAPTURE_STATUS_NONE: CUstreamCaptureStatus_enum = 0;
+pub const CU_STREAM_CAPTURE_STATUS_ACTIVE: CUstreamCaptureStatus_enum = 1;
+pub type CUstreamCaptureStatus_enum = ::core::ffi::c_uint;
+pub use self::CUstreamCaptureStatus_enum as CUstreamCaptureStatus;
+pub type CUstreamCaptureMode_enum = ::core::ffi::c_uint;
+pub use self::CUstreamCaptureMode_enum as CUstreamCaptureMode;
 pub const CUDA_SUCCESS: cudaError_enum = 0;
 pub const CUDA_ERROR_INVALID_VALUE: cudaError_enum = 1;
 pub const CUDA_ERROR_OUT_OF_MEMORY: cudaError_enum = 2;
@@ -61,11 +80,19 @@ pub const CUDA_ERROR_INVALID_IMAGE: cudaError_enum = 200;
 pub const CUDA_ERROR_INVALID_CONTEXT: cudaError_enum = 201;
 pub const CUDA_ERROR_NO_BINARY_FOR_GPU: cudaError_enum = 209;
 pub const CUDA_ERROR_INVALID_PTX: cudaError_enum = 218;
+pub const CUDA_ERROR_JIT_COMPILER_NOT_FOUND: cudaError_enum = 221;
 pub const CUDA_ERROR_UNSUPPORTED_PTX_VERSION: cudaError_enum = 222;
+pub const CUDA_ERROR_JIT_COMPILATION_DISABLED: cudaError_enum = 223;
+pub const CUDA_ERROR_INVALID_SOURCE: cudaError_enum = 300;
 pub const CUDA_ERROR_INVALID_HANDLE: cudaError_enum = 400;
+pub const CUDA_ERROR_ILLEGAL_STATE: cudaError_enum = 401;
 pub const CUDA_ERROR_NOT_FOUND: cudaError_enum = 500;
 pub const CUDA_ERROR_NOT_READY: cudaError_enum = 600;
 pub const CUDA_ERROR_LAUNCH_FAILED: cudaError_enum = 719;
+pub const CUDA_ERROR_NOT_SUPPORTED: cudaError_enum = 801;
+pub const CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED: cudaError_enum = 900;
+pub const CUDA_ERROR_STREAM_CAPTURE_ISOLATION: cudaError_enum = 905;
+pub const CUDA_ERROR_STREAM_CAPTURE_IMPLICIT: cudaError_enum = 906;
 pub type cudaError_enum = ::core::ffi::c_uint;
 pub use self::cudaError_enum as CUresult;
 #[repr(C)]
@@ -90,6 +117,7 @@ pub const CU_TENSOR_MAP_SWIZZLE_64B: CUtensorMapSwizzle_enum = 2;
 pub const CU_TENSOR_MAP_SWIZZLE_128B: CUtensorMapSwizzle_enum = 3;
 pub type CUtensorMapSwizzle_enum = ::core::ffi::c_uint;
 pub use self::CUtensorMapSwizzle_enum as CUtensorMapSwizzle;
+pub const CU_TENSOR_MAP_L2_PROMOTION_L2_128B: CUtensorMapL2promotion_enum = 2;
 pub const CU_TENSOR_MAP_L2_PROMOTION_L2_256B: CUtensorMapL2promotion_enum = 3;
 pub type CUtensorMapL2promotion_enum = ::core::ffi::c_uint;
 pub use self::CUtensorMapL2promotion_enum as CUtensorMapL2promotion;
@@ -255,4 +283,29 @@ pub type cuTensorMapEncodeTiled = ::core::option::Option<
         arg11: CUtensorMapL2promotion,
         arg12: CUtensorMapFloatOOBfill,
     ) -> CUresult,
+>;
+pub type cuStreamIsCapturing = ::core::option::Option<
+    unsafe extern "C" fn(arg1: CUstream, arg2: *mut CUstreamCaptureStatus) -> CUresult,
+>;
+pub type cuStreamBeginCapture_v2 = ::core::option::Option<
+    unsafe extern "C" fn(arg1: CUstream, arg2: CUstreamCaptureMode) -> CUresult,
+>;
+pub type cuStreamEndCapture = ::core::option::Option<
+    unsafe extern "C" fn(arg1: CUstream, arg2: *mut CUgraph) -> CUresult,
+>;
+pub type cuGraphInstantiateWithFlags = ::core::option::Option<
+    unsafe extern "C" fn(
+        arg1: *mut CUgraphExec,
+        arg2: CUgraph,
+        arg3: ::core::ffi::c_ulonglong,
+    ) -> CUresult,
+>;
+pub type cuGraphLaunch = ::core::option::Option<
+    unsafe extern "C" fn(arg1: CUgraphExec, arg2: CUstream) -> CUresult,
+>;
+pub type cuGraphDestroy = ::core::option::Option<
+    unsafe extern "C" fn(arg1: CUgraph) -> CUresult,
+>;
+pub type cuGraphExecDestroy = ::core::option::Option<
+    unsafe extern "C" fn(arg1: CUgraphExec) -> CUresult,
 >;
