@@ -154,7 +154,8 @@ fn cudarc() -> Option<Finding> {
     let feature = format!("cuda-{major}0{minor}0");
 
     let mut command = cargo::program();
-    let listing = command.args(["metadata", "--format-version=1"]).output();
+    command.args(["metadata", "--format-version=1", "--frozen"]);
+    let listing = command.arg("--filter-platform=host-tuple").output();
     let metadata = MetadataCommand::parse(String::from_utf8(listing.ok()?.stdout).ok()?).ok()?;
     let package = metadata.packages.iter().find(|it| it.name == "cudarc")?;
     let nodes = &metadata.resolve.as_ref()?.nodes;

@@ -309,6 +309,7 @@ impl Compiler {
             conditions: variant.conditions,
             tensor_maps: variant.tensor_maps,
             usage: code.usage,
+            warnings: code.warnings,
             images,
         })
     }

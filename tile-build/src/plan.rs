@@ -247,6 +247,13 @@ impl Instance {
         names.join("_")
     }
 
+    /// Whether one of `configs` is what runs on a GPU architecture or instruction set, for any shape.
+    pub(crate) fn is_default(&self, config: usize, target: &str) -> bool {
+        let archs = [target, arch::family(target)];
+        (self.choices.iter())
+            .any(|it| it.config == config && it.role == Role::Default && archs.contains(&it.arch))
+    }
+
     /// The gap that stands for CPU code, if there can be none.
     pub(crate) fn unsupported_cpu(&self) -> Option<Unit> {
         let triple = self.unsupported.as_ref()?;

@@ -1,8 +1,8 @@
 //! What the generated config type of each kernel is made of.
 
-use crate::descriptor::{Config, Kernel};
+use crate::descriptor::{Code, Config, Image, Kernel};
 use crate::device::Backend;
-use crate::gpu::suitability;
+use crate::gpu::{Abilities, Needs};
 use crate::{DType, Device, Element, Error};
 
 /// A const generic's value as descriptors have it.
@@ -27,6 +27,14 @@ pub fn default_config(kernel: &Kernel) -> Vec<i128> {
     numbers(config.expect("each instance has a config for the reference"))
 }
 
+fn fits(config: &Config, gpu: &Abilities) -> bool {
+    let fits = |image: &Image| match image.variants.last().map(|general| &general.code) {
+        Some(Code::Gpu(code)) => Needs::of(code, image.arch).fit(gpu).is_ok(),
+        _ => false,
+    };
+    config.images.iter().any(fits)
+}
+
 /// The configs that may run on a device with each of the kernel's types, in order.
 pub fn embedded_configs(kernel: &Kernel, types: &[DType], device: &Device) -> Vec<Vec<i128>> {
     let runs = |config: &&Config| {
@@ -34,7 +42,9 @@ pub fn embedded_configs(kernel: &Kernel, types: &[DType], device: &Device) -> Ve
         match device.backend() {
             Backend::Reference => config.reference.is_some(),
             Backend::Cpu(isa) => archs.any(|arch| isa.runs().contains(&arch)),
-            _ => archs.any(|arch| suitability(arch, device.arch()).is_some()),
+            Backend::Gpu(gpu) => fits(config, &gpu.properties().abilities()),
+            #[cfg(feature = "sim")]
+            Backend::Sim(simulator) => fits(config, &simulator.abilities()),
         }
     };
     let instances = kernel

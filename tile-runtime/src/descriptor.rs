@@ -233,10 +233,24 @@ pub struct Variant {
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
 pub enum Condition {
-    MultipleOf { slot: usize, factor: u64 },
-    AtMost { slot: usize, limit: u64 },
-    AtLeast { slot: usize, limit: u64 },
-    Equals { slot: usize, value: u64 },
+    MultipleOf {
+        slot: usize,
+        factor: u64,
+    },
+    AtMost {
+        slot: usize,
+        limit: u64,
+    },
+    AtLeast {
+        slot: usize,
+        limit: u64,
+    },
+    Equals {
+        slot: usize,
+        value: u64,
+    },
+    /// For a config that runs only when a caller chooses it.
+    Never,
 }
 
 impl Condition {
@@ -249,6 +263,7 @@ impl Condition {
             Self::AtMost { slot, limit } => slots[slot] <= limit,
             Self::AtLeast { slot, limit } => slots[slot] >= limit,
             Self::Equals { slot, value } => slots[slot] == value,
+            Self::Never => false,
         })
     }
 }

@@ -12,7 +12,7 @@ pub use tile_sim::{Events, FaultKind};
 
 use crate::descriptor::{GpuCode, Site};
 use crate::device::Backend;
-use crate::gpu::{Outcome, TiledTensor, check_portable, encode_maps, in_pieces};
+use crate::gpu::{ANY_DRIVER, Abilities, Needs, Outcome, TiledTensor, encode_maps, in_pieces};
 use crate::launch::Job;
 use crate::{Device, Error, settings};
 
@@ -78,9 +78,22 @@ impl Simulator {
         &self.arch
     }
 
+    pub fn abilities(&self) -> Abilities<'_> {
+        Abilities {
+            arch: &self.arch,
+            shared_bytes: self.shared_bytes,
+            cuda: None,
+        }
+    }
+
     pub fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
-        if let Err(reason) = check_portable(job.code, job.arch, &self.arch) {
-            return Ok(Outcome::Unfit(reason));
+        // The text stands in for machine code here.
+        let needs = Needs {
+            binary: Some(ANY_DRIVER),
+            ..Needs::of(job.code, job.arch)
+        };
+        if let Err(why) = needs.fit(&self.abilities()) {
+            return Ok(Outcome::Unfit(why.to_string()));
         }
         let fault = |kind, report| Error::Fault {
             kernel: job.kernel.name,
@@ -94,12 +107,6 @@ impl Simulator {
         let entry = module
             .entry(job.code.symbol)
             .ok_or_else(|| invalid("its entry is missing"))?;
-        if job.code.shared_bytes > self.shared_bytes {
-            let (needed, has) = (job.code.shared_bytes, self.shared_bytes);
-            return Ok(Outcome::Unfit(format!(
-                "it needs {needed} bytes of shared memory, and the device has {has}"
-            )));
-        }
         let maps = match encode_maps(job.code.tensor_maps, job.slots, encode) {
             Ok(maps) => maps.concat(),
             Err(reason) => return Ok(Outcome::Unfit(reason)),

@@ -1,13 +1,12 @@
 //! Whether a kernel's images serve an architecture, by the rules that a launch follows.
 
 use tile_build::arch;
-use tile_build::bundle::{Unit, Variant};
+use tile_build::bundle::{Unit, header};
 use tile_compiler::target::Gpu;
+use tile_runtime::__private::{Abilities, Needs, serves};
 
-use super::header;
-
-/// How a kernel runs on an architecture. A later one is better.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// How a kernel runs on an architecture.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Coverage {
     Missing,
     /// The driver compiles it from PTX on first use.
@@ -24,19 +23,32 @@ impl Coverage {
         }
     }
 
-    /// The best that any of `units` offers to `device`, whatever the arguments.
-    pub fn of(units: &[&Unit], device: &str) -> Self {
-        let of_unit = |unit: &&Unit| {
-            let variants = unit.variants.iter();
-            variants
-                .map(|variant| of_variant(variant, &unit.arch, device))
-                .min()
+    /// What `units` offer to `device` whatever the arguments, and why those that were tried fail.
+    pub fn of(units: &[&Unit], device: &str) -> (Self, Vec<String>) {
+        let defaults = units.iter().filter(|unit| !unit.is_extra);
+        let served = match Gpu::named(device) {
+            Some(gpu) => {
+                let variants = |unit| needs_of(unit).collect::<Vec<_>>();
+                let images = Vec::from_iter(defaults.copied().map(variants));
+                let gpu = Abilities {
+                    arch: gpu.name,
+                    shared_bytes: gpu.shared_bytes,
+                    cuda: None,
+                };
+                serves(&Vec::from_iter(images.iter().map(Vec::as_slice)), &gpu)
+            }
+            None => {
+                // Only a baseline serves every processor.
+                let mut built = defaults.filter(|unit| !unit.variants.is_empty());
+                let has_baseline = built.any(|unit| matches!(&*unit.arch, "sse2" | "neon"));
+                has_baseline.then_some(true).ok_or(Vec::new())
+            }
         };
-        units
-            .iter()
-            .filter_map(of_unit)
-            .max()
-            .unwrap_or(Self::Missing)
+        match served {
+            Ok(true) => (Self::Native, Vec::new()),
+            Ok(false) => (Self::Ptx, Vec::new()),
+            Err(reasons) => (Self::Missing, reasons),
+        }
     }
 }
 
@@ -49,30 +61,15 @@ pub fn column(unit: &Unit) -> &str {
     }
 }
 
-fn of_variant(variant: &Variant, built: &str, device: &str) -> Coverage {
-    let image = |format: &str| variant.images.iter().find(|image| image.format == format);
-    let native_if = |fits: bool| {
-        if fits {
-            Coverage::Native
-        } else {
-            Coverage::Missing
+fn needs_of(unit: &Unit) -> impl Iterator<Item = Needs<'_>> {
+    unit.variants.iter().map(|variant| {
+        let forms = header::forms(unit, variant);
+        Needs {
+            arch: &unit.arch,
+            is_exclusive: forms.is_exclusive,
+            shared_bytes: variant.shared_bytes,
+            binary: forms.binary,
+            ptx: forms.ptx,
         }
-    };
-    let Some(gpu) = Gpu::named(device) else {
-        // Only a baseline serves every processor.
-        return native_if(matches!(built, "sse2" | "neon"));
-    };
-    let capability = |name: &str| name.strip_prefix("sm_")?.parse::<u32>().ok();
-    let (Some(built), Some(device)) = (capability(built), capability(device)) else {
-        return native_if(built == device && image("hsaco").is_some());
-    };
-    let target = image("ptx").and_then(|ptx| header::architecture("ptx", ptx.bytes.as_ref()?));
-    let is_specific = target.as_ref().is_some_and(|target| target.ends_with('a'));
-    if built > device || built != device && is_specific || variant.shared_bytes > gpu.shared_bytes {
-        Coverage::Missing
-    } else if built / 10 == device / 10 && image("cubin").is_some() {
-        Coverage::Native
-    } else {
-        target.map_or(Coverage::Missing, |_| Coverage::Ptx)
-    }
+    })
 }

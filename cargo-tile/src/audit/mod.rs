@@ -1,7 +1,6 @@
 //! `cargo tile audit`: what an artifact will run on, learnt without running it.
 
 mod coverage;
-mod header;
 mod program;
 mod report;
 mod source_crate;

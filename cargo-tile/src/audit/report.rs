@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 use tile_build::arch;
+use tile_build::bundle::header::{self, Cuda};
 use tile_build::bundle::{self, Bundle, Unit};
 
 use super::coverage::{Coverage, column};
-use super::header::{self, Cuda};
 use super::{Finding, Subject};
 use crate::build::{ImageFile, image_files};
 use crate::terminal::{self, size};
@@ -23,8 +23,16 @@ pub struct Report {
 struct Row {
     label: String,
     bytes: u64,
-    /// For each of the report's architectures: how it is served, and why not if the compiler said.
-    cells: Vec<(Coverage, Option<String>)>,
+    /// For each of the report's architectures.
+    cells: Vec<Cell>,
+}
+
+struct Cell {
+    coverage: Coverage,
+    /// What the compiler said, if it refused the architecture.
+    gap: Option<String>,
+    /// Why the images of earlier architectures do not serve it.
+    reasons: Vec<String>,
 }
 
 impl Report {
@@ -63,17 +71,20 @@ impl Report {
     fn apply_policy(&mut self) {
         let policy = self.subject.policy.clone();
         for row in &self.rows {
-            for (&arch, (coverage, gap)) in self.archs.iter().zip(&row.cells) {
+            for (&arch, cell) in self.archs.iter().zip(&row.cells) {
                 let (kernel, required) = (&row.label, policy.require.contains(&arch));
                 let add = format!("add \"{arch}\" to `arch` in [package.metadata.tile]");
-                match (coverage, gap) {
+                match (cell.coverage, &cell.gap) {
                     (Coverage::Missing, Some(gap)) => self.subject.findings.push(Finding {
                         is_error: required,
                         message: format!("`{kernel}` has no image for {arch}: {gap}"),
                     }),
                     (Coverage::Missing, None) if required => {
-                        (self.subject)
-                            .error(format!("`{kernel}` has no image for {arch}\nhelp: {add}"));
+                        let why =
+                            String::from_iter(cell.reasons.iter().map(|it| format!("\n{it}")));
+                        (self.subject).error(format!(
+                            "`{kernel}` has no image for {arch}{why}\nhelp: {add}"
+                        ));
                     }
                     (Coverage::Ptx, _)
                         if policy.native && (required || policy.require.is_empty()) =>
@@ -140,10 +151,7 @@ impl Report {
         let heads = ["kernel"].iter().chain(&self.archs).chain(&["size"]);
         let mut matrix = vec![Vec::from_iter(heads.map(|&head| head.to_owned()))];
         for row in &self.rows {
-            let cells = row
-                .cells
-                .iter()
-                .map(|(coverage, _)| coverage.name().to_owned());
+            let cells = row.cells.iter().map(|cell| cell.coverage.name().to_owned());
             matrix.push(
                 [row.label.clone()]
                     .into_iter()
@@ -199,8 +207,8 @@ impl Report {
             ..
         } = &self.subject;
         let kernels = self.rows.iter().map(|row| {
-            let cells =
-                (self.archs.iter().zip(&row.cells)).map(|(&arch, cell)| (arch, cell.0.name()));
+            let cells = (self.archs.iter().zip(&row.cells))
+                .map(|(&arch, cell)| (arch, cell.coverage.name()));
             json!({ "kernel": row.label, "bytes": row.bytes, "coverage": Value::from_iter(cells) })
         });
         let drivers = |format| {
@@ -247,10 +255,12 @@ fn rows(bundle: &Bundle, archs: &[&str]) -> Vec<Row> {
             let gap = units
                 .iter()
                 .find_map(|u| u.gap.as_ref().filter(|_| column(u) == *arch));
-            (
-                Coverage::of(units, arch),
-                gap.map(|gap| gap.message.clone()),
-            )
+            let (coverage, reasons) = Coverage::of(units, arch);
+            Cell {
+                coverage,
+                gap: gap.map(|gap| gap.message.clone()),
+                reasons,
+            }
         };
         let images = units
             .iter()
@@ -270,12 +280,15 @@ fn rows(bundle: &Bundle, archs: &[&str]) -> Vec<Row> {
         .collect()
 }
 
-/// Checks each image's hash and header, and notes spills.
+/// Checks each image's hash and header, and notes spills and the assembler's warnings.
 fn image_findings(bundles: &[Bundle]) -> Vec<Finding> {
     let mut findings = Vec::new();
     let mut add = |is_error, message| findings.push(Finding { is_error, message });
     for error in bundles.iter().filter_map(|bundle| bundle.verify().err()) {
         add(true, format!("{error}\nhelp: build it again"));
+    }
+    for warning in bundles.iter().flat_map(Bundle::warnings) {
+        add(false, warning);
     }
     for file in image_files(&Vec::from_iter(bundles)) {
         let ImageFile {

@@ -22,7 +22,7 @@ use tile_build::arch;
 use tile_compiler::Target;
 use tile_compiler::front::Argument;
 use tile_compiler::target::Gpu;
-use tile_runtime::__private::suitability;
+use tile_runtime::__private::{ANY_DRIVER, Abilities, Needs, preference};
 use tile_runtime::Device;
 
 pub use self::files::{Scratch, folder, replace_file};
@@ -140,10 +140,21 @@ impl Station {
             let targets = arch::targets(arch, &kernels.triple);
             targets.into_iter().map(move |target| (arch, target))
         });
+        // Each candidate's shared memory is checked when it is launched.
+        let abilities = Abilities {
+            arch: own,
+            shared_bytes: 0,
+            cuda: None,
+        };
         let rank = |(_, target): &(&str, Target)| {
-            let is_portable =
-                !target.llvm().cpu.starts_with("sm_") || !target.llvm().cpu.ends_with('a');
-            suitability(target.name(), own).filter(|_| is_portable || target.name() == own)
+            let needs = Needs {
+                arch: target.name(),
+                is_exclusive: target.llvm().cpu.ends_with('a'),
+                shared_bytes: 0,
+                binary: Some(ANY_DRIVER),
+                ptx: Some(ANY_DRIVER),
+            };
+            needs.fit(&abilities).ok().and(preference(needs.arch, own))
         };
         let Some((arch, target)) = candidates.filter(|it| rank(it).is_some()).max_by_key(rank)
         else {

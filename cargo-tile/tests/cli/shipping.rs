@@ -1,6 +1,7 @@
 //! `audit` and `package`.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use tile_build::bundle;
 
@@ -189,4 +190,92 @@ fn audit_flags_what_would_trip_a_release() {
     user.tile(&["audit"])
         .expect(1)
         .says("tile-tuning.toml is left out of the package");
+}
+
+/// An `sm_80` has the shared memory for all of these, and an `sm_89` only for some.
+const LARGE: &str = r#"use tile_runtime::lang::*;
+use tile_runtime::{Device, Error};
+
+/// Only its aligned variant keeps four stages.
+#[kernel]
+fn staged(#[shape(128, k)] a: &Tensor<f16>, #[shape(k, 128)] b: &Tensor<f16>, #[shape(128, 128)] c: &mut Tensor<f16>) {
+    for _ in grid([1]) {
+        let (mut left, mut right) = (shared::<f16>([128, 64]), shared::<f16>([64, 128]));
+        let mut sum = fragment::<f32>([128, 128]);
+        for step in pipelined(0..k.div_ceil(64), 4) {
+            copy(a.at([0, step * 64]), &mut left);
+            copy(b.at([step * 64, 0]), &mut right);
+            gemm(&left, &right, &mut sum);
+        }
+        copy(&sum, c.at_mut([0, 0]));
+    }
+}
+
+/// Its small config gives another result, and so cannot stand in.
+#[kernel(config(LEN = 30720, threads = 256), embed(LEN = 256))]
+fn mirror<const LEN: usize>(#[shape(n)] x: &mut Tensor<f32>) {
+    for _ in grid([1]) {
+        let mut all = shared::<f32>([LEN]);
+        copy(x.at([0]), &mut all);
+        for [i] in parallel([n.min(LEN)]) { x[[i]] = all[[LEN - 1 - i]]; }
+    }
+}
+
+fn main() -> Result<(), Error> {
+    for arch in ["sm_80", "sm_89"] {
+        let device = Device::open(&format!("sim:{arch}"))?;
+        let a = device.zeros([128, 128])?;
+        let results = [staged(&a, &a, &mut device.zeros([128, 128])?), mirror(&mut device.zeros([4])?)];
+        let words = results.map(|result| match result {
+            Err(Error::NoImage { .. }) => "missing",
+            result => result.map(|()| "native").unwrap(),
+        });
+        let configs = MirrorKernelConfig::embedded(&device).len();
+        println!("{arch}: {} with {configs}", words.join(" "));
+    }
+    Ok(())
+}
+"#;
+
+#[test]
+fn audit_and_the_simulator_agree_on_what_serves_a_smaller_gpu() {
+    let user = User::package("agreed", "sm_80");
+    user.write("src/main.rs", LARGE);
+    user.cargo(&["run", "--features=tile-runtime/sim"])
+        .expect(0)
+        .says("sm_80: native native with 2 sm_89: native missing with 1");
+    let program = target_dir().join("debug/agreed").display().to_string();
+    user.tile(&["audit", &program, "--require", "sm_89"])
+        .expect(1)
+        .says("staged native native")
+        .says("mirror native missing")
+        .says("sm_80: it needs 122880 bytes of shared memory, and the device has 101376");
+}
+
+#[test]
+fn what_ptxas_warns_of_reaches_the_build_and_the_audit() {
+    let user = User::package("warned", "sm_80");
+    // The real assembler, on a module that asks for more blocks at once than any GPU runs.
+    let script = "#!/bin/sh\n[ -f kernel.ptx ] && sed -i 's/minnctapersm .*/minnctapersm 999/' kernel.ptx\n\
+        exec \"$TILE_HOME/bin/ptxas\" \"$@\"\n";
+    user.write("ptxas", script);
+    fs::set_permissions(user.dir.join("ptxas"), fs::Permissions::from_mode(0o755)).unwrap();
+    let warning = "variant of `kernels::saxpy` for sm_80: Value of";
+    // The second time, the image comes from the cache.
+    for _ in 0..2 {
+        let mut build = user.command(env!("CARGO"));
+        build.arg("build").env("TILE_PTXAS", user.dir.join("ptxas"));
+        Ran::of(build.env("TILE_CACHE_DIR", user.dir.join("cache")))
+            .expect(0)
+            .says(warning)
+            .says("will be ignored");
+        user.write(
+            "src/kernels.rs",
+            format!("\n{}", user.read("src/kernels.rs")),
+        );
+    }
+    let program = target_dir().join("debug/warned").display().to_string();
+    user.tile(&["audit", &program, "--deny-warnings"])
+        .expect(1)
+        .says(warning);
 }

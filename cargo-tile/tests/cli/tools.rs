@@ -60,7 +60,7 @@ fn doctor_says_what_is_there_and_what_to_do() {
 
 #[test]
 fn a_toolkit_of_the_future_breaks_no_build() {
-    let user = User::package("future", "sm_80");
+    let user = User::package("future", "cpu,sm_80");
     let banner = "nvcc: NVIDIA (R) Cuda compiler driver\nCopyright\nBuilt\nCuda compilation tools, release 99.1, V99.1.0";
     user.write("bin/nvcc", format!("#!/bin/sh\necho '{banner}'\n"));
     let executable = std::fs::Permissions::from_mode(0o755);
@@ -78,8 +78,13 @@ fn a_toolkit_of_the_future_breaks_no_build() {
         command.args(arguments);
         run(command)
     };
+    // It reads the lock file as the last cargo command left it.
+    let doctor = || {
+        cargo(&["tree"]).expect(0);
+        run(user.tile_command(&["doctor"]))
+    };
     cargo(&["run"]).expect(0);
-    run(user.tile_command(&["doctor"])).expect(0);
+    doctor().expect(0);
 
     // Cargo would not run cudarc's build script again, so this asks what would be built.
     let manifest = checkout().join("Cargo.toml").display().to_string();
@@ -104,7 +109,7 @@ fn a_toolkit_of_the_future_breaks_no_build() {
     assert!(whole.contains("cuda-12090"), "{whole}");
 
     user.edit("Cargo.toml", "\"cuda-driver\"", "\"cuda\"");
-    run(user.tile_command(&["doctor"]))
+    doctor()
         .expect(1)
         .says("refuses the CUDA 99.1")
         .says("`cuda-12090`");
@@ -115,5 +120,5 @@ fn a_toolkit_of_the_future_breaks_no_build() {
         "[dependencies]\n",
         &format!("[dependencies]\n{own}\n"),
     );
-    run(user.tile_command(&["doctor"])).expect(0);
+    doctor().expect(0);
 }

@@ -4,11 +4,13 @@
 //! ```text
 //! kernel   PACKAGE NAME
 //! unit     KEY TYPES CONFIG ARCH TOOLS
+//! extra
 //! gap      SITE MESSAGE
 //! variant  NAME SYMBOL THREADS SHARED SCRATCH
 //! when     multiple-of|at-most|equals SLOT NUMBER
 //! map      SLOT ELEMENT-BYTES SWIZZLE-BYTES LENGTH...
 //! usage    REGISTERS SPILLS STACK STATIC-SHARED
+//! warning  TEXT
 //! image    FORMAT SIZE SHA256 present|absent
 //! ```
 
@@ -67,6 +69,9 @@ pub(super) fn print(bundle: &Bundle) -> String {
             ..
         } = unit;
         record(&mut text, "unit", &[key, types, config, arch, tools]);
+        if unit.is_extra {
+            record(&mut text, "extra", &[]);
+        }
         if let Some(Refusal { site, message }) = &unit.gap {
             let site = site.map(|site| site.to_string()).unwrap_or_default();
             record(&mut text, "gap", &[&site, message]);
@@ -117,6 +122,9 @@ fn print_variant(text: &mut String, variant: &Variant) {
             "usage",
             &[registers, spill_bytes, stack_bytes, static_shared_bytes],
         );
+    }
+    for warning in &variant.warnings {
+        record(text, "warning", &[warning]);
     }
     for image in &variant.images {
         let presence = if image.bytes.is_some() {
@@ -169,6 +177,7 @@ fn parse_line(bundle: &mut Bundle, fields: &[&str], images: &mut &[u8]) -> Optio
             tools: unescape(tools),
             ..Unit::default()
         }),
+        ["extra"] => bundle.units.last_mut()?.is_extra = true,
         ["gap", site, message] => {
             let (site, message) = (number(site), unescape(message));
             bundle.units.last_mut()?.gap = Some(Refusal { site, message });
@@ -226,6 +235,7 @@ fn parse_detail(variant: &mut Variant, fields: &[&str], images: &mut &[u8]) -> O
                 static_shared_bytes: number(shared)?,
             });
         }
+        ["warning", text] => variant.warnings.push(unescape(text)),
         ["image", format, size, sha256, presence] => {
             let size = number::<u32>(size)? as usize;
             let bytes = match presence {

@@ -2,6 +2,7 @@
 //! what a program embeds.
 
 mod container;
+pub mod header;
 mod manifest;
 
 use std::sync::Arc;
@@ -38,6 +39,8 @@ pub struct Unit {
     pub arch: String,
     /// The tools that built it.
     pub tools: String,
+    /// Whether it runs only on the shapes that it was tuned for, or when a caller chooses its config.
+    pub is_extra: bool,
     /// Why there are no variants.
     pub gap: Option<Refusal>,
     /// Best first.
@@ -72,6 +75,8 @@ pub struct Variant {
     pub tensor_maps: Vec<TensorMap>,
     /// What its cubin or hsaco uses.
     pub usage: Option<Usage>,
+    /// What the assembler had to say about it.
+    pub warnings: Vec<String>,
     /// Its code, in each form.
     pub images: Vec<Image>,
 }
@@ -110,6 +115,19 @@ impl Bundle {
             "" => self.kernel.clone(),
             types => format!("{}<{}>", self.kernel, types.replace('_', ", ")),
         }
+    }
+
+    /// What the assembler warned of, each with the code that it is about.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.units.iter().flat_map(move |unit| {
+            unit.variants.iter().flat_map(move |variant| {
+                let (kernel, arch, name) = (self.label(unit), &unit.arch, &variant.name);
+                let about = move |text| {
+                    format!("ptxas, on the {name} variant of `{kernel}` for {arch}: {text}")
+                };
+                variant.warnings.iter().map(about)
+            })
+        })
     }
 
     /// Every image, with what it belongs to.

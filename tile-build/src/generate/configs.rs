@@ -76,14 +76,16 @@ pub(super) fn entries(instance: &Instance, configs: &[Parts]) -> Vec<TokenStream
         }
         entries.push(configs[choice.config].entry(&[choice.arch], &when));
     }
-    for role in [Role::Default, Role::Embedded] {
+    // Other constants can mean another result, so such a config never stands in for the default.
+    let on_request = [quote!(tile::Condition::Never)];
+    for (role, when) in [(Role::Default, &[][..]), (Role::Embedded, &on_request)] {
         for (at, config) in configs.iter().enumerate() {
             let choices = instance
                 .choices
                 .iter()
                 .filter(|it| it.config == at && it.role == role);
             let archs = Vec::from_iter(choices.map(|choice| choice.arch));
-            entries.extend((!archs.is_empty()).then(|| config.entry(&archs, &[])));
+            entries.extend((!archs.is_empty()).then(|| config.entry(&archs, when)));
         }
     }
     entries

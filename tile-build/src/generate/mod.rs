@@ -2,6 +2,7 @@
 
 mod configs;
 mod host;
+mod listing;
 mod scalar;
 
 use proc_macro2::{Literal, TokenStream};
@@ -62,6 +63,7 @@ pub(crate) fn descriptor(
             }
         }
     });
+    let listing = listing::listing(bundle);
     pretty(quote! {
         use ::#runtime::{__private as tile, lang};
         use ::core::option::Option::{None, Some};
@@ -79,6 +81,7 @@ pub(crate) fn descriptor(
             instances: &[#(#instances),*],
         };
         #(#functions)*
+        #listing
     })
 }
 

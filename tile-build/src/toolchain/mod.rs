@@ -86,6 +86,8 @@ pub struct Compiled {
     pub binary: Option<Vec<u8>>,
     /// What a cubin or hsaco uses.
     pub usage: Option<Usage>,
+    /// What `ptxas` warned of.
+    pub warnings: Vec<String>,
 }
 
 /// What a GPU binary needs of the hardware.
@@ -187,19 +189,22 @@ impl Toolchain {
                 let Response { optimized, code } = self.run(request)?;
                 let simulated = String::from_utf8_lossy(&code).into_owned();
                 let ptx = nvidia::without_lines(&simulated);
-                let (binary, usage) = match &self.ptxas {
+                let assembled = match &self.ptxas {
                     Some(ptxas) => {
                         ptxas.assemble(&ptx, &target.llvm().cpu, &self.scratch, &subject)?
                     }
                     None => None,
-                }
-                .unzip();
+                };
+                let (binary, usage, warnings) = assembled
+                    .map(|it| (Some(it.cubin), Some(it.usage), it.warnings))
+                    .unwrap_or_default();
                 Ok(Compiled {
                     optimized,
                     ptx: Some(ptx),
                     simulated: Some(simulated),
                     binary,
                     usage,
+                    warnings,
                 })
             }
             Vendor::Amd => {
@@ -211,6 +216,7 @@ impl Toolchain {
                     ptx: None,
                     usage: amd::usage(&hsaco),
                     binary: Some(hsaco),
+                    warnings: Vec::new(),
                 })
             }
         }

@@ -17,6 +17,13 @@ pub struct Ptxas {
     pub version: String,
 }
 
+/// What `ptxas` makes of a module.
+pub(super) struct Assembled {
+    pub cubin: Vec<u8>,
+    pub usage: Usage,
+    pub warnings: Vec<String>,
+}
+
 impl Ptxas {
     /// The `ptxas` that a build would use. `TILE_PTXAS` names one, or says `none`.
     pub fn find(env: &Env) -> Result<Option<Self>, Error> {
@@ -46,7 +53,7 @@ impl Ptxas {
         arch: &str,
         scratch: &Path,
         subject: &str,
-    ) -> Result<Option<(Vec<u8>, Usage)>, Error> {
+    ) -> Result<Option<Assembled>, Error> {
         let scratch = Scratch::inside(scratch)?;
         files::write(&scratch.path().join("kernel.ptx"), ptx.as_bytes())?;
         let mut command = Command::new(&self.path);
@@ -72,8 +79,30 @@ impl Ptxas {
             static_shared_bytes: number(" bytes smem").unwrap_or(0),
         };
         let cubin = files::read(&scratch.path().join("kernel.cubin"))?;
-        Ok(Some((cubin, usage)))
+        Ok(Some(Assembled {
+            cubin,
+            usage,
+            warnings: warnings(&report),
+        }))
     }
+}
+
+/// A report's lines are like `ptxas kernel.ptx, line 9; warning : TEXT`. Some that matter most, such
+/// as that `wgmma`s were serialised, are only `info`, with a number like `(C7510)`.
+fn warnings(report: &str) -> Vec<String> {
+    let mut found = Vec::new();
+    for (head, text) in report.lines().filter_map(|line| line.split_once(": ")) {
+        let text = text.trim().to_owned();
+        let matters = match head.split_whitespace().next_back() {
+            Some("warning" | "advisory") => true,
+            Some("info") => text.starts_with("(C") || text.contains("Performance Loss"),
+            _ => false,
+        };
+        if matters && !found.contains(&text) {
+            found.push(text);
+        }
+    }
+    found
 }
 
 /// The same instructions, less line numbers and all else that describes the source.
@@ -96,4 +125,21 @@ pub(super) fn without_lines(ptx: &str) -> String {
         }
     }
     kept
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn warnings_and_numbered_notes_are_kept_once_and_statistics_are_not() {
+        let report = "ptxas kernel.ptx, line 5; warning : .minnctapersm is ignored\n\
+            ptxas info    : (C7508) Potential Performance Loss: 'setmaxnreg' ignored\n\
+            ptxas info    : (C7508) Potential Performance Loss: 'setmaxnreg' ignored\n\
+            ptxas info    : Function properties for warning\n\
+            ptxas info    : Used 4 registers, used 0 barriers\n";
+        let kept = [
+            ".minnctapersm is ignored",
+            "(C7508) Potential Performance Loss: 'setmaxnreg' ignored",
+        ];
+        assert_eq!(super::warnings(report), kept);
+    }
 }

@@ -1,5 +1,6 @@
 //! Devices, and their names.
 
+mod best;
 mod stream;
 
 use std::fmt;
@@ -8,9 +9,9 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 pub use stream::{Event, Stream};
 
+use crate::Error;
 use crate::cpu::{self, Isa};
 use crate::gpu::{self, Gpu};
-use crate::{Error, settings};
 
 /// Something that holds tensors and runs kernels. Clones are cheap, and name the same device.
 ///
@@ -39,16 +40,6 @@ pub(crate) enum Backend {
 }
 
 impl Device {
-    /// The device that `TILE_DEVICE` names if it is set, else the first GPU, else `cpu`.
-    pub fn best() -> Result<Self, Error> {
-        match settings::text("TILE_DEVICE") {
-            Some(name) => Self::open(&name),
-            None => Self::open("cuda:0")
-                .or_else(|_| Self::open("hip:0"))
-                .or_else(|_| Self::open("cpu")),
-        }
-    }
-
     /// Opens a device by name. Case and surrounding spaces do not matter, and `cuda` and `hip` mean
     /// GPU number 0.
     pub fn open(name: &str) -> Result<Self, Error> {

@@ -1,46 +1,10 @@
-//! Which code runs on which GPU, and in how many launches.
+//! The limits of an architecture on a grid, and launches that keep to them.
 
-use crate::descriptor::GpuCode;
 use crate::launch::GRID_SLOTS;
 
 /// 86 for `sm_86`.
 pub(super) fn capability(arch: &str) -> Option<u32> {
     arch.strip_prefix("sm_")?.trim_end_matches('a').parse().ok()
-}
-
-/// Whether code built for `built` may run on `device`; the higher, the better it suits.
-///
-/// NVIDIA's drivers compile PTX for any later GPU. AMD code runs only where it was built for.
-pub fn suitability(built: &str, device: &str) -> Option<u32> {
-    match (capability(built), capability(device)) {
-        (Some(built), Some(device)) => (built <= device).then_some(built),
-        _ => (built == device).then_some(0),
-    }
-}
-
-/// Whether a binary that may suit a device can be loaded there. Cubins keep to one major version.
-pub(super) fn binary_fits(built: &str, device: &str) -> bool {
-    capability(built).map(|n| n / 10) == capability(device).map(|n| n / 10)
-}
-
-/// Refuses code that uses instructions of its own architecture alone, on any other.
-pub(crate) fn check_portable(code: &GpuCode, built: &str, device: &str) -> Result<(), String> {
-    let mut lines = code
-        .text
-        .split(|&byte| byte == b'\n')
-        .map(<[u8]>::trim_ascii);
-    let specific = |target: &[u8]| {
-        let name = target.split(|&byte| byte == b',').next();
-        name.is_some_and(|name| name.trim_ascii().ends_with(b"a"))
-    };
-    if capability(built) != capability(device)
-        && lines
-            .find_map(|line| line.strip_prefix(b".target"))
-            .is_some_and(specific)
-    {
-        return Err("it uses instructions that later GPUs lack".into());
-    }
-    Ok(())
 }
 
 /// The most blocks along each axis of one launch.
@@ -110,32 +74,5 @@ mod tests {
             pieces("gfx942", [1 << 24, 1, 1]),
             [([0; 3], [0xFF_FFFF, 1, 1]), ([0xFF_FFFF, 0, 0], [1, 1, 1])]
         );
-    }
-
-    #[test]
-    fn code_suits_its_own_and_later_nvidia_gpus_only() {
-        assert!(suitability("sm_86", "sm_89") > suitability("sm_80", "sm_89"));
-        assert!(suitability("sm_100", "sm_120") > suitability("sm_90", "sm_120"));
-        assert!(binary_fits("sm_80", "sm_89") && !binary_fits("sm_89", "sm_90"));
-        assert!(suitability("gfx90a", "gfx90a").is_some());
-        for (built, device) in [("sm_86", "sm_80"), ("gfx90a", "gfx942"), ("avx2", "sm_80")] {
-            assert_eq!(suitability(built, device), None);
-        }
-    }
-
-    #[test]
-    fn architecture_specific_ptx_stays_on_its_architecture() {
-        let code = |text| GpuCode {
-            symbol: "k",
-            threads: 128,
-            shared_bytes: 0,
-            binary: &[],
-            tensor_maps: &[],
-            text,
-        };
-        let specific = code(b"// a\n.version 8.4\n.target sm_90a, debug\n");
-        assert!(check_portable(&specific, "sm_90", "sm_90").is_ok());
-        assert!(check_portable(&specific, "sm_90", "sm_100").is_err());
-        assert!(check_portable(&code(b".target sm_90\n"), "sm_90", "sm_100").is_ok());
     }
 }

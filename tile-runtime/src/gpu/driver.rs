@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, c_void};
 
+use super::fit::{Abilities, CudaVersion};
 use super::tensor_map::{EncodedMap, TiledTensor};
 use crate::Error;
 
@@ -38,7 +39,17 @@ pub(crate) struct Properties {
     /// The most shared memory that a block can have.
     pub shared_bytes: u32,
     /// The version of CUDA that an NVIDIA GPU's driver is for.
-    pub cuda: Option<(u32, u32)>,
+    pub cuda: Option<CudaVersion>,
+}
+
+impl Properties {
+    pub fn abilities(&self) -> Abilities<'_> {
+        Abilities {
+            arch: &self.arch,
+            shared_bytes: self.shared_bytes,
+            cuda: self.cuda,
+        }
+    }
 }
 
 /// One device of a driver. Every method works from any thread, and leaves the thread's current

@@ -4,6 +4,7 @@ mod arch;
 #[cfg(feature = "cuda-driver")]
 mod cuda;
 mod driver;
+mod fit;
 #[cfg(feature = "hip")]
 mod hip;
 mod lane;
@@ -16,9 +17,9 @@ use std::collections::HashMap;
 use std::ffi::CString;
 use std::sync::{Arc, Mutex, PoisonError};
 
-pub use arch::suitability;
-pub(crate) use arch::{check_portable, in_pieces};
+pub(crate) use arch::in_pieces;
 pub(crate) use driver::{Driver, Handle, Properties};
+pub use fit::{ANY_DRIVER, Abilities, Needs, preference, serves};
 pub(crate) use lane::Lane;
 pub(crate) use memory::{GpuMemory, Lender};
 #[cfg(feature = "sim")]
@@ -213,27 +214,16 @@ impl Gpu {
 
     /// Tries the binary, and then the PTX, which serves later GPUs and older drivers.
     fn load(&self, code: &GpuCode, built: &str) -> Result<Loaded, Error> {
-        let Properties {
-            arch, shared_bytes, ..
-        } = self.properties();
-        if code.shared_bytes > *shared_bytes {
-            return Ok(Err(format!(
-                "it needs {} bytes of shared memory, and the device has {shared_bytes}",
-                code.shared_bytes
-            )));
-        }
-        if let Err(reason) = check_portable(code, built, arch) {
-            return Ok(Err(reason));
-        }
+        let fit = match Needs::of(code, built).fit(&self.properties.abilities()) {
+            Ok(fit) => fit,
+            Err(why) => return Ok(Err(why.to_string())),
+        };
         let images = [
-            ("binary", code.binary, arch::binary_fits(built, arch)),
-            ("PTX", code.text, arch::capability(built).is_some()),
+            ("binary", code.binary, fit.binary),
+            ("PTX", code.text, fit.ptx),
         ];
         let mut rejected = Vec::new();
-        for (kind, image, _) in images
-            .into_iter()
-            .filter(|&(_, image, fits)| fits && !image.is_empty())
-        {
+        for (kind, image, _) in images.into_iter().filter(|&(.., fits)| fits) {
             match self.load_image(code, image) {
                 Err(Error::Driver { code, name, .. }) if self.driver.blames_image(code) => {
                     rejected.push(format!("the {kind} ({name})"));
@@ -241,13 +231,10 @@ impl Gpu {
                 result => return result.map(Ok),
             }
         }
-        Ok(Err(match &rejected[..] {
-            [] => "it has no image that this device can load".into(),
-            _ => format!(
-                "the driver, which may be too old, rejected {}",
-                rejected.join(" and ")
-            ),
-        }))
+        let rejected = rejected.join(" and ");
+        Ok(Err(format!(
+            "the driver, which may be too old, rejected {rejected}"
+        )))
     }
 
     fn load_image(&self, code: &GpuCode, image: &[u8]) -> Result<Function, Error> {

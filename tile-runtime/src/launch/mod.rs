@@ -11,7 +11,7 @@ use log::Log;
 
 use crate::descriptor::{Code, Condition, Config, GpuCode, Image, Instance, Kernel, Variant};
 use crate::device::Backend;
-use crate::gpu::{Outcome, suitability};
+use crate::gpu::{Outcome, preference};
 use crate::{DType, Device, Error, Stream, cpu};
 
 /// The grid's three extents and three block offsets, which end the slots.
@@ -218,7 +218,7 @@ impl Call<'_> {
         let mut candidates = Vec::new();
         for config in self.configs(slots) {
             for image in config.images {
-                let rank = suitability(image.arch, self.device.arch());
+                let rank = preference(image.arch, self.device.arch());
                 candidates.extend(rank.map(|rank| (rank, config, image)));
             }
         }

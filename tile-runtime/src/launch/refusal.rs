@@ -4,7 +4,7 @@ use std::any::Any;
 
 use super::Arg;
 use crate::descriptor::{Config, Instance, Kernel, Param, Refusal};
-use crate::gpu::suitability;
+use crate::gpu::preference;
 use crate::tensor::RawTensor;
 use crate::{DType, Device, Error};
 
@@ -119,7 +119,7 @@ pub(super) fn no_image(
         device.arch()
     };
     for gap in instance.gaps {
-        if [arch, device.arch()].contains(&gap.arch) || suitability(gap.arch, arch).is_some() {
+        if [arch, device.arch()].contains(&gap.arch) || preference(gap.arch, arch).is_some() {
             reasons.push(format!("{}: it did not compile: {}", gap.arch, gap.reason));
         }
     }

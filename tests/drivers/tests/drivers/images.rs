@@ -93,7 +93,7 @@ fn a_driver_too_old_for_everything_is_blamed() {
                 "too old",
                 "CUDA_ERROR_UNSUPPORTED_PTX_VERSION",
             ];
-            assert_mentions(saxpy_works(&Device::best()?), &words);
+            assert_mentions(saxpy_works(&Device::open("cuda:0")?), &words);
             Ok(())
         });
 }

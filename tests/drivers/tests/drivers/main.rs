@@ -3,6 +3,7 @@
 #![cfg(target_os = "linux")]
 
 mod absent;
+mod best;
 mod images;
 mod interop;
 mod kernels;

@@ -77,13 +77,19 @@ impl Scenario {
         if env::var_os(INSIDE).is_some() {
             self.run_inside(test);
         }
-        let thread = std::thread::current();
-        let name = thread.name().expect("the harness names each test's thread");
         let mut command = Command::new(env::current_exe().unwrap());
         command
-            .args(["--exact", name, "--nocapture"])
-            .env(INSIDE, "1")
-            .env_remove("TILE_DEVICE");
+            .args(["--exact", &test_name(), "--nocapture"])
+            .env(INSIDE, "1");
+        let [stdout, stderr] = self.output(&mut command);
+        assert!(stdout.ends_with("scenario passed\n"), "{stdout}{stderr}");
+        stdout
+    }
+
+    /// What a program, which must succeed, prints on each stream.
+    pub fn output(self, command: &mut Command) -> [String; 2] {
+        let name = test_name();
+        command.env_remove("TILE_DEVICE");
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name.replace("::", "-"));
         if self.stand_in {
             self.install(&folder);
@@ -101,11 +107,8 @@ impl Scenario {
         let _ = fs::remove_dir_all(folder);
         let [stdout, stderr] =
             [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
-        assert!(
-            output.status.success() && stdout.ends_with("scenario passed\n"),
-            "{stdout}{stderr}"
-        );
-        stdout
+        assert!(output.status.success(), "{stdout}{stderr}");
+        [stdout, stderr]
     }
 
     fn install(&self, folder: &Path) {
@@ -152,6 +155,14 @@ impl Scenario {
         println!("scenario passed");
         std::process::exit(0)
     }
+}
+
+fn test_name() -> String {
+    let thread = std::thread::current();
+    thread
+        .name()
+        .expect("the harness names each test's thread")
+        .into()
 }
 
 /// A function of the stand-in, which stays loaded.

@@ -1,6 +1,6 @@
 //! What an image says about itself, apart from the manifest.
 
-use tile_build::bundle::{Image, Unit};
+use super::{Image, Unit, Variant};
 
 const EM_CUDA: u16 = 190;
 const EM_AMDGPU: u16 = 224;
@@ -31,9 +31,9 @@ const PTX_RELEASES: [((u32, u32), Cuda); 9] = [
 ];
 
 fn directive<'a>(ptx: &'a [u8], name: &str) -> Option<&'a str> {
-    let mut lines = str::from_utf8(ptx).ok()?.lines();
-    lines
-        .find_map(|line| line.strip_prefix(name))?
+    let mut lines = ptx.split(|&byte| byte == b'\n');
+    str::from_utf8(lines.find_map(|line| line.strip_prefix(name.as_bytes()))?)
+        .ok()?
         .split(',')
         .next()
         .map(str::trim)
@@ -99,6 +99,31 @@ pub fn oldest_cuda(unit: &Unit, image: &Image) -> Option<Cuda> {
             knows.max(Some(first))
         }
         _ => None,
+    }
+}
+
+/// What a variant asks of a device, beside its architecture and shared memory. The runtime decides
+/// by these which code serves which device.
+#[derive(Clone, Copy, Debug)]
+pub struct Forms {
+    /// Whether it uses instructions that later GPUs lack.
+    pub is_exclusive: bool,
+    /// If it has machine code, the oldest CUDA that loads it, or 0.0 where there is none such.
+    pub binary: Option<(u32, u32)>,
+    /// The same for its PTX.
+    pub ptx: Option<(u32, u32)>,
+}
+
+/// The forms of one of `unit`'s variants.
+pub fn forms(unit: &Unit, variant: &Variant) -> Forms {
+    let shipped = || variant.images.iter().filter(|image| image.is_shipped());
+    let ptx = shipped().find(|image| image.format == "ptx");
+    let oldest = |image| oldest_cuda(unit, image).map_or((0, 0), |(cuda, _)| cuda);
+    let target = ptx.and_then(|ptx| directive(ptx.bytes.as_ref()?, ".target"));
+    Forms {
+        is_exclusive: target.is_some_and(|target| target.ends_with('a')),
+        binary: shipped().find(|image| image.format != "ptx").map(oldest),
+        ptx: ptx.map(oldest),
     }
 }
 

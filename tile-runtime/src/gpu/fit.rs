@@ -1,0 +1,231 @@
+//! Which code serves which GPU. Launches, the simulator, `Device::best` and `cargo tile` all ask here.
+
+use std::fmt;
+
+use super::arch::capability;
+use crate::descriptor::GpuCode;
+
+/// A version of CUDA, such as `(12, 4)`.
+pub type CudaVersion = (u32, u32);
+
+/// Stands for the oldest driver of an image, where only trying it will tell.
+pub const ANY_DRIVER: CudaVersion = (0, 0);
+
+/// What one variant of an image asks of a device.
+#[derive(Clone, Copy, Debug)]
+pub struct Needs<'a> {
+    /// What it was built for.
+    pub arch: &'a str,
+    /// Whether it uses instructions that later GPUs lack.
+    pub is_exclusive: bool,
+    /// The shared memory of a block.
+    pub shared_bytes: u32,
+    /// The oldest driver that loads its machine code, if it has any.
+    pub binary: Option<CudaVersion>,
+    /// The same for its PTX.
+    pub ptx: Option<CudaVersion>,
+}
+
+/// What a GPU has.
+#[derive(Clone, Copy, Debug)]
+pub struct Abilities<'a> {
+    /// Such as `sm_86` or `gfx942`.
+    pub arch: &'a str,
+    /// The most shared memory that a block can have.
+    pub shared_bytes: u32,
+    /// The version of an NVIDIA driver, if that is known.
+    pub cuda: Option<CudaVersion>,
+}
+
+/// The forms in which code may be loaded on a GPU. At least one is true.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fit {
+    /// As machine code, which is tried first.
+    pub binary: bool,
+    /// As PTX, for the driver to compile.
+    pub ptx: bool,
+}
+
+/// Why code does not serve a GPU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Unfit {
+    Architecture,
+    Exclusive,
+    SharedMemory { needs: u32, has: u32 },
+    NoForm,
+    Driver { needs: CudaVersion },
+}
+
+impl<'a> Needs<'a> {
+    pub(crate) fn of(code: &GpuCode, arch: &'a str) -> Self {
+        let is_nvidia = capability(arch).is_some();
+        let lines = code.text.split(|&byte| byte == b'\n');
+        let mut targets = lines.filter_map(|line| line.trim_ascii().strip_prefix(b".target"));
+        let is_exclusive = |target: &[u8]| {
+            let name = target.split(|&byte| byte == b',').next();
+            name.is_some_and(|name| name.trim_ascii().ends_with(b"a"))
+        };
+        Self {
+            arch,
+            is_exclusive: is_nvidia && targets.next().is_some_and(is_exclusive),
+            shared_bytes: code.shared_bytes,
+            binary: (!code.binary.is_empty()).then_some(ANY_DRIVER),
+            ptx: (is_nvidia && !code.text.is_empty()).then_some(ANY_DRIVER),
+        }
+    }
+
+    /// Whether the code runs on `gpu`, and in what form.
+    pub fn fit(&self, gpu: &Abilities) -> Result<Fit, Unfit> {
+        preference(self.arch, gpu.arch).ok_or(Unfit::Architecture)?;
+        let (built, device) = (capability(self.arch), capability(gpu.arch));
+        if self.is_exclusive && built != device {
+            return Err(Unfit::Exclusive);
+        }
+        if self.shared_bytes > gpu.shared_bytes {
+            let (needs, has) = (self.shared_bytes, gpu.shared_bytes);
+            return Err(Unfit::SharedMemory { needs, has });
+        }
+        // A cubin keeps to one major version of the architecture.
+        let binary = (self.binary).filter(|_| built.map(|n| n / 10) == device.map(|n| n / 10));
+        let oldest = binary.into_iter().chain(self.ptx).min();
+        let loads = |needs| gpu.cuda.is_none_or(|has| has >= needs);
+        match oldest.ok_or(Unfit::NoForm)? {
+            needs if !loads(needs) => Err(Unfit::Driver { needs }),
+            _ => Ok(Fit {
+                binary: binary.is_some_and(loads),
+                ptx: self.ptx.is_some_and(loads),
+            }),
+        }
+    }
+}
+
+/// The order in which a launch tries architectures on a device, highest first. It tries no other.
+///
+/// NVIDIA's drivers compile PTX for any later GPU. AMD code runs only where it was built for.
+pub fn preference(built: &str, device: &str) -> Option<u32> {
+    match (capability(built), capability(device)) {
+        (Some(built), Some(device)) => (built <= device).then_some(built),
+        _ => (built == device).then_some(0),
+    }
+}
+
+/// Whether a launch on `gpu` finds code among `images` whatever its arguments. Each is a list of
+/// variants, of which the last takes any arguments.
+///
+/// It gives whether all that a launch may take is machine code, or why each image that was tried
+/// does not serve.
+pub fn serves(images: &[&[Needs]], gpu: &Abilities) -> Result<bool, Vec<String>> {
+    let mut candidates = Vec::from_iter(images.iter().filter_map(|variants| {
+        let general = variants.last()?;
+        Some((preference(general.arch, gpu.arch)?, variants, general))
+    }));
+    candidates.sort_by_key(|&(rank, ..)| std::cmp::Reverse(rank));
+    let (mut is_native, mut reasons) = (true, Vec::new());
+    for (_, variants, general) in candidates {
+        let mut fits = variants.iter().filter_map(|variant| variant.fit(gpu).ok());
+        is_native &= fits.all(|fit| fit.binary);
+        match general.fit(gpu) {
+            Ok(_) => return Ok(is_native),
+            Err(why) => reasons.push(format!("{}: {why}", general.arch)),
+        }
+    }
+    Err(reasons)
+}
+
+impl fmt::Display for Unfit {
+    #[rustfmt::skip]
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Architecture => f.write_str("it is for another architecture"),
+            Self::Exclusive => f.write_str("it uses instructions that later GPUs lack"),
+            Self::SharedMemory { needs, has } => {
+                write!(f, "it needs {needs} bytes of shared memory, and the device has {has}")
+            }
+            Self::NoForm => f.write_str("it has no image that this device can load"),
+            Self::Driver { needs: (major, minor) } => {
+                write!(f, "the driver is too old; it needs one for CUDA {major}.{minor}")
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn needs(arch: &str, kib: u32) -> Needs<'_> {
+        Needs {
+            arch,
+            is_exclusive: false,
+            shared_bytes: kib << 10,
+            binary: Some((13, 0)),
+            ptx: capability(arch).map(|_| (11, 5)),
+        }
+    }
+
+    fn gpu(arch: &str) -> Abilities<'_> {
+        Abilities {
+            arch,
+            shared_bytes: 99 << 10,
+            cuda: None,
+        }
+    }
+
+    #[test]
+    fn code_suits_its_own_and_later_nvidia_gpus_only() {
+        assert!(preference("sm_86", "sm_89") > preference("sm_80", "sm_89"));
+        assert!(preference("sm_100", "sm_120") > preference("sm_90", "sm_120"));
+        let binary = |built, device| needs(built, 0).fit(&gpu(device)).map(|fit| fit.binary);
+        assert_eq!(binary("sm_80", "sm_89"), Ok(true));
+        assert_eq!(binary("sm_89", "sm_90"), Ok(false));
+        assert_eq!(binary("gfx90a", "gfx90a"), Ok(true));
+        for (built, device) in [("sm_86", "sm_80"), ("gfx90a", "gfx942"), ("avx2", "sm_80")] {
+            assert_eq!(binary(built, device), Err(Unfit::Architecture));
+        }
+    }
+
+    #[test]
+    fn architecture_specific_ptx_stays_on_its_architecture() {
+        let fit = |text, device| {
+            let code = GpuCode {
+                symbol: "k",
+                threads: 128,
+                shared_bytes: 0,
+                binary: &[],
+                tensor_maps: &[],
+                text,
+            };
+            Needs::of(&code, "sm_90").fit(&gpu(device))
+        };
+        let specific = b"// a\n.version 8.4\n.target sm_90a, debug\n";
+        assert!(fit(specific, "sm_90").is_ok());
+        assert_eq!(fit(specific, "sm_100"), Err(Unfit::Exclusive));
+        assert!(fit(b".target sm_90\n", "sm_100").is_ok());
+    }
+
+    #[test]
+    fn an_old_driver_takes_the_ptx_and_an_older_one_nothing() {
+        let fit = |cuda| {
+            needs("sm_80", 0).fit(&Abilities {
+                cuda,
+                ..gpu("sm_80")
+            })
+        };
+        assert_eq!(fit(Some((13, 0))).map(|fit| fit.binary), Ok(true));
+        assert_eq!(fit(Some((12, 9))).map(|fit| fit.binary), Ok(false));
+        assert_eq!(fit(Some((11, 4))), Err(Unfit::Driver { needs: (11, 5) }));
+    }
+
+    #[test]
+    fn the_last_variant_decides_whether_an_image_serves_and_the_newest_image_how() {
+        let (small, large, device) = (needs("sm_80", 64), needs("sm_80", 128), gpu("sm_89"));
+        assert_eq!(serves(&[&[large, small]], &device), Ok(true));
+        assert!(serves(&[&[small, large]], &device).unwrap_err()[0].contains("131072 bytes"));
+        let unassembled = Needs {
+            binary: None,
+            ..needs("sm_86", 64)
+        };
+        assert_eq!(serves(&[&[small], &[unassembled]], &device), Ok(false));
+    }
+}
