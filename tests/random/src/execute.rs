@@ -24,14 +24,18 @@ pub const AGREED: &str = "agreed: ";
 pub const TOO_LARGE: &str = "too large";
 
 /// The fast paths whose use is counted, each with what marks it in LLVM IR.
-const FEATURES: [(&str, &str); 6] = [
+const FEATURES: [(&str, &str); 7] = [
     ("mma.sync", "nvvm.mma."),
     ("cp.async", "cp.async.c"),
     ("wgmma", "wgmma.mma_async"),
     ("TMA", "cp.async.bulk.tensor"),
     ("MFMA", "amdgcn.mfma"),
     ("WMMA", "amdgcn.wmma"),
+    ("stack", "alloca ["),
 ];
+
+/// Random kernels are small, so some are compiled as if GPU code and registers had far less room.
+const SQUEEZES: [u32; 7] = [3, 6, 0, 12, 0, 0, 0];
 
 /// Generous, since the machine may be busy. Most kernels take under a second.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -105,7 +109,9 @@ fn check(
     };
     let kernel =
         front::lower_source(&case.text, arch).map_err(|error| format!("front: {error}"))?;
-    let variants = match tile_compiler::compile(&kernel, target, &Options::new("random")) {
+    let mut options = Options::new("random");
+    options.squeeze = SQUEEZES[case.launches[0].seed as usize % SQUEEZES.len()];
+    let variants = match tile_compiler::compile(&kernel, target, &options) {
         Err(error) if error.kind == ErrorKind::Resources => return Ok(TOO_LARGE.to_owned()),
         variants => variants.map_err(|error| format!("refused: {error}"))?,
     };

@@ -24,10 +24,14 @@ use crate::{Env, Error};
 /// does not read, which the simulator must then report.
 const NVIDIA_OPTIONS: &[&str] = &["-disable-nvptx-load-store-vectorizer"];
 
-/// This pass moves an instruction into the branch that uses its result, where some lanes are off.
-/// It spares those marked as convergent, but LLVM leaves that mark off some WMMA, DPP and
-/// `permlane` instructions, and which ones differs by release.
-const AMD_OPTIONS: &[&str] = &["-disable-machine-sink"];
+const AMD_OPTIONS: &[&str] = &[
+    // This pass moves an instruction into the branch that uses its result, where some lanes are off.
+    // It spares those marked as convergent, but LLVM leaves that mark off some WMMA, DPP and
+    // `permlane` instructions, and which ones differs by release.
+    "-disable-machine-sink",
+    // The compiler plans all of shared memory itself.
+    "-disable-promote-alloca-to-lds",
+];
 
 /// The tools found on this machine.
 #[derive(Clone, Debug)]

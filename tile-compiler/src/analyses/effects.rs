@@ -44,7 +44,11 @@ pub fn own(op: &Op, touch: &mut dyn FnMut(Memory, Touch)) {
             touch(Tile(*tile), Write);
         }
         Op::Gpu(
-            GpuOp::Barrier { .. } | GpuOp::UseBuffer { .. } | GpuOp::Commit | GpuOp::Roles { .. },
+            GpuOp::Barrier { .. }
+            | GpuOp::UseBuffer { .. }
+            | GpuOp::Roll { .. }
+            | GpuOp::Commit
+            | GpuOp::Roles { .. },
         ) => {}
         Op::Gpu(GpuOp::Convert { from, to, scratch }) => {
             touch(Tile(*from), Read);

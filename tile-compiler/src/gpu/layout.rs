@@ -95,6 +95,13 @@ impl Axis {
             .map_or(1, |digit| digit.place * digit.extent)
     }
 
+    /// The distance after which both this pattern and `other` repeat.
+    pub fn common_period(&self, other: &Axis) -> u32 {
+        let (a, b) = (self.period(), other.period());
+        let mut multiples = (1..=b).map(|times| times * a);
+        multiples.find(|both| both % b == 0).unwrap_or(a * b)
+    }
+
     /// How many neighbouring elements a thread holds.
     pub fn run(&self) -> u32 {
         self.digits.first().map_or(self.length, |digit| digit.place)
@@ -186,6 +193,15 @@ impl Layout {
         Layout {
             axes: axes.iter().map(axis).collect(),
         }
+    }
+
+    /// Its first part, with each axis that has a track cut to that track's span.
+    pub fn window(&self, tracks: &[Option<usize>], spans: &[u32]) -> Layout {
+        let mut window = self.clone();
+        for (axis, track) in window.axes.iter_mut().zip(tracks) {
+            axis.length = track.map_or(axis.length, |track| spans[track]);
+        }
+        window
     }
 
     /// What is left when each warp has combined its own elements along `axis`: one element for each

@@ -7,8 +7,8 @@ use crate::ir::{Kernel, Site};
 use crate::target::Gpu;
 use crate::{Error, ErrorKind};
 
-/// The most elements of one fragment in one thread. Far fewer fit in registers; past this, the
-/// unrolled code would also take minutes to compile.
+/// The most elements of one fragment in one thread. Far fewer fit in registers, and the rest
+/// are on the thread's stack, which the driver must find for every thread that can be resident.
 const MAX_ELEMENTS: u64 = 1024;
 
 /// The block size: what the config asks for, rounded up to whole warps.

@@ -1,6 +1,7 @@
 //! The GPU back end. It owns threads, layouts and barriers.
 
 mod blocked;
+mod code_size;
 mod emit;
 mod facts;
 mod fit;
@@ -11,14 +12,15 @@ mod passes;
 mod product;
 mod report;
 mod storage;
+mod sweep;
 
 pub(crate) use self::fit::{Fit, fit};
 
 use self::facts::Facts;
 use self::machine::Machine;
 use self::passes::{
-    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, proxies, resolve, shared,
-    specialise,
+    barriers, coalesce, expand, hoist, infer, orient, pipeline, place, proxies, resolve, roll,
+    shared, specialise,
 };
 use crate::abi::Remark;
 use crate::ir::{Combine, Type};
@@ -47,14 +49,15 @@ pub(crate) fn compile(
         rounding: true,
         approximations: true,
     };
-    let mut remarks = Vec::new();
+    let (mut remarks, mut length) = (Vec::new(), 0);
+    p.kernel.body.walk(&mut |_| length += 1);
     p.run("expand_copies", expand_copies)?;
     p.run("expand", |k| expand::expand(k, machine, &mut remarks))?;
     p.run("legalize", |k| legalize(k, &native))?;
     p.run("simplify", simplify)?;
     p.run("prove_bounds", |k| prove_bounds(k, u64::MAX))?;
     p.run("place", |k| place::place(k, &mut remarks))?;
-    let aligned = variant(p.clone(), machine, remarks.clone(), options)?;
+    let aligned = variant(p.clone(), machine, length, remarks.clone(), options)?;
     if aligned.conditions.is_empty() {
         return Ok(vec![aligned]);
     }
@@ -66,6 +69,7 @@ pub(crate) fn compile(
                 aligned: false,
                 ..machine
             },
+            length,
             remarks,
             options,
         )?,
@@ -75,6 +79,7 @@ pub(crate) fn compile(
 fn variant(
     mut p: Pipeline,
     machine: Machine,
+    source_statements: u64,
     mut remarks: Vec<Remark>,
     options: &Options,
 ) -> Result<Variant, Error> {
@@ -113,6 +118,15 @@ fn variant(
     })??;
     p.note(|k| shared.describe(k));
     p.run("barriers", |k| barriers::barriers(k, machine, &shared))?;
+    let setting = roll::Setting {
+        machine,
+        layouts: &layouts,
+        column_major: &column_major,
+        source_statements,
+        squeeze: options.squeeze,
+    };
+    let homes = p.run("roll", |k| roll::roll(k, &setting, &mut remarks))?;
+    p.note(|k| homes.describe(k));
 
     let name = if machine.aligned {
         "aligned"
@@ -130,7 +144,7 @@ fn variant(
         trace,
         ..Variant::default()
     };
-    emit::emit(&p.kernel, machine, &layouts, &shared, &mut variant);
+    emit::emit(&p.kernel, machine, &layouts, &shared, &homes, &mut variant);
     Ok(variant)
 }
 

@@ -208,10 +208,15 @@ impl Tiling {
         .map(matrix::extent)
     }
 
+    /// The least `m`, `n` and `k` that the warps compute between them.
+    pub fn grains(&self) -> [u32; 3] {
+        let groups = [self.warps[0], self.warps[1], self.depth_runs];
+        [0, 1, 2].map(|axis| self.step()[axis] * groups[axis])
+    }
+
     /// `m`, `n` and `k`, rounded up to what the warps compute.
     pub fn padded(&self) -> [u32; 3] {
-        let groups = [self.warps[0], self.warps[1], self.depth_runs];
-        [0, 1, 2].map(|axis| self.size[axis].next_multiple_of(self.step()[axis] * groups[axis]))
+        [0, 1, 2].map(|axis| self.size[axis].next_multiple_of(self.grains()[axis]))
     }
 
     /// Whether the lanes hold `k` as they hold the columns of the result.

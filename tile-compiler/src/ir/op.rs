@@ -150,6 +150,9 @@ pub enum GpuOp {
     },
     /// Starts copying a box of a tensor to the claimed buffer of a tile.
     CopyBox { from: View, to: TileId },
+    /// Has each thread run the next statement, which is on whole tiles, in rounds that take this
+    /// much of each of its axes.
+    Roll { spans: Vec<u32> },
     /// Closes a group of asynchronous copies.
     Commit,
     /// Waits until at most `pending` of this thread's groups are unfinished. They write `tiles`.

@@ -426,6 +426,7 @@ impl<'k> Printer<'k> {
             GpuOp::CopyBox { from, to } => {
                 format!("copy_box {} -> {}", self.view(from), self.tile(*to))
             }
+            GpuOp::Roll { spans } => format!("roll {spans:?}"),
             GpuOp::Commit => "commit".to_owned(),
             GpuOp::Wait { pending, tiles } => {
                 format!(

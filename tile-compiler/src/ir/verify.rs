@@ -457,6 +457,7 @@ impl Verifier<'_> {
         match op {
             GpuOp::Barrier { .. }
             | GpuOp::Commit
+            | GpuOp::Roll { .. }
             | GpuOp::Wait { .. }
             | GpuOp::Roles { .. }
             | GpuOp::Ring { .. } => {}

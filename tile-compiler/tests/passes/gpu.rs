@@ -166,3 +166,15 @@ fn what_does_not_fit_says_by_how_much() {
             .join("\n\n")
     );
 }
+
+#[test]
+fn roll_cuts_heavy_loops_and_stacks_oversized_fragments() {
+    let body = "let mut t = fragment::<f32>([64, 128]);
+        copy(a.at([0, 0]), &mut t);
+        for [i, j] in parallel([64, 128]) { t[[i, j]] = t[[i, j]].sin(); }
+        copy(&t, c.at_mut([0, 0]));
+        let mut u = fragment::<f16>([512, 256]);
+        copy(a.at([0, 0]), &mut u);
+        copy(&u, c.at_mut([64, 0]));";
+    assert_snapshot!(lines("roll", "sm_80", body, &["roll", "parallel", "stack"]));
+}

@@ -1,5 +1,6 @@
 //! Runs on `reference` and on every image that was built, or else on the device in `TILE_DEVICE`.
 
+mod large;
 mod memory;
 mod numbers;
 mod order;

@@ -10,6 +10,7 @@ mod machine_code;
 mod outside;
 mod pipelines;
 mod products;
+mod rounds;
 mod sabotage;
 mod traffic;
 

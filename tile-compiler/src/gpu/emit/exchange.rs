@@ -1,31 +1,45 @@
-//! Moves elements between threads: layout conversions and reductions.
+//! Moves elements between threads, to convert a layout or for a reduction.
 
+use super::Emitter;
 use super::access::Request;
-use super::{Emitter, Recent};
-use crate::gpu::layout::{Axis, Digit, Layout, product};
-use crate::ir::{Access, BinaryOp, Combine, Memory, TileId, Type};
+use super::rounds::Rounds;
+use crate::gpu::layout::{Digit, Layout, product};
+use crate::ir::{Access, Memory, TileId};
 use crate::llvm::{Ty, Val};
 
 impl Emitter<'_> {
-    pub(super) fn convert(&mut self, from: TileId, to: TileId, scratch: Option<TileId>) {
-        let [source, target] = [from, to].map(|tile| self.layout(tile));
-        let values = self.read(from, &source.points());
-        let converted = match (scratch, source.gathered_bit(target, self.machine.gpu.warp)) {
-            (Some(scratch), _) => self.through_shared(&values, source, target, scratch),
-            (None, Some((axis, digit))) => self.gather_bit(&values, source, target, axis, digit),
-            (None, None) => unreachable!("`resolve` gives any other conversion a scratch tile"),
-        };
-        self.write(to, &target.points(), &converted);
+    pub(super) fn convert(
+        &mut self,
+        from: TileId,
+        to: TileId,
+        scratch: Option<TileId>,
+        rounds: &Rounds,
+    ) {
+        let [source, target] = &[from, to].map(|tile| self.window(rounds, tile));
+        let again = rounds.spans != rounds.sweep.whole();
+        self.each_round(rounds, &rounds.origin(), &mut |this, _| {
+            let values = this.read(from, &source.points());
+            let converted = match (scratch, source.gathered_bit(target, this.machine.gpu.warp)) {
+                (Some(scratch), _) => this.through_shared(&values, source, target, scratch, again),
+                (None, Some((axis, digit))) => {
+                    this.gather_bit(&values, source, target, axis, digit)
+                }
+                (None, None) => unreachable!("`resolve` gives any other conversion a scratch tile"),
+            };
+            this.write(to, &target.points(), &converted);
+        });
     }
 
     /// Takes a thread's elements in one layout, and gives those in another. A scratch tile smaller
-    /// than the layouts serves for one piece after another.
-    fn through_shared(
+    /// than the layouts serves for one piece after another. If this code runs `again`, an earlier
+    /// round may still be reading the tile.
+    pub(super) fn through_shared(
         &mut self,
         values: &[Val],
         from: &Layout,
         to: &Layout,
         scratch: TileId,
+        again: bool,
     ) -> Vec<Val> {
         let piece = &self.kernel.tiles[scratch].shape;
         let access = Access::proved(Memory::Tile(scratch), Vec::new());
@@ -37,8 +51,8 @@ impl Emitter<'_> {
             .iter()
             .zip(piece)
             .map(|(axis, &step)| (0..axis.length).step_by(step as usize).collect());
-        for (round, origin) in product(&origins.collect::<Vec<_>>()).iter().enumerate() {
-            if round > 0 {
+        for (number, origin) in product(&origins.collect::<Vec<_>>()).iter().enumerate() {
+            if again || number > 0 {
                 self.hardware.barrier(&mut self.f, false);
             }
             let (registers, mut requests) = self.in_piece(from, &sources, origin, piece);
@@ -123,7 +137,7 @@ impl Emitter<'_> {
     }
 
     /// `value` in the lane whose number differs from this one's by the bit `mask`.
-    fn shuffle(&mut self, value: Val, mask: u32) -> Val {
+    pub(super) fn shuffle(&mut self, value: Val, mask: u32) -> Val {
         let lane = self
             .f
             .binary_const("and", self.thread, self.machine.gpu.warp - 1);
@@ -139,101 +153,5 @@ impl Emitter<'_> {
         whole = self.f.bitcast(whole, Ty::int(bits));
         whole = self.f.resize(whole, exact);
         self.f.bitcast(whole, value.ty)
-    }
-
-    /// Combines within each thread, then across lanes, then across warps through `scratch`. Every
-    /// holder of a result combines in the same order, so all copies agree to the bit.
-    pub(super) fn reduce(
-        &mut self,
-        combine: Combine,
-        from: TileId,
-        to: TileId,
-        axis: usize,
-        scratch: Option<TileId>,
-    ) {
-        let (layout, ty, warp) = (
-            self.layout(from),
-            self.kernel.tiles[from].ty,
-            self.machine.gpu.warp,
-        );
-        let (points, along) = (layout.points(), &layout.axes[axis]);
-        let base = self.coordinate(along.digits());
-        let identity = Val::constant(self.f.value_type(ty), crate::gpu::identity(combine, ty));
-        let mut values = self.read(from, &points);
-        for (value, point) in values.iter_mut().zip(&points) {
-            let inside = self.is_inside(base, along.reach(), point[axis], along.length);
-            *value = self.f.select(inside, *value, identity);
-        }
-        let quiet = self.recent == Recent::Product(from) && ty.is_float();
-        values = self.combine_own(combine, ty, quiet, layout, axis, &values);
-        for digit in along
-            .factors(warp)
-            .into_iter()
-            .filter(|digit| digit.stride < warp)
-        {
-            let others: Vec<Val> = values
-                .iter()
-                .map(|&value| self.shuffle(value, digit.stride))
-                .collect();
-            values = values
-                .iter()
-                .zip(others)
-                .map(|(&own, other)| self.merge(combine, ty, quiet, own, other))
-                .collect();
-        }
-        if let Some(scratch) = scratch {
-            let partial = layout.per_warp(axis, warp);
-            let mut whole = partial.clone();
-            whole.axes[axis] = Axis::new(partial.axes[axis].length);
-            values = self.through_shared(&values, &partial, &whole, scratch);
-            values = self.combine_own(combine, ty, false, &whole, axis, &values);
-        }
-        self.write(to, &self.layout(to).points(), &values);
-    }
-
-    /// Combines two values. If they are `quiet`, neither is a signalling NaN, which AMD's `min` and
-    /// `max` would otherwise need a step to disarm.
-    fn merge(&mut self, combine: Combine, ty: Type, quiet: bool, a: Val, b: Val) -> Val {
-        match combine {
-            Combine::Min if quiet => self.f.intrinsic("minnum", &[a, b]),
-            Combine::Max if quiet => self.f.intrinsic("maxnum", &[a, b]),
-            _ => self.f.combine(combine, ty, a, b),
-        }
-    }
-
-    /// Combines a thread's registers along `axis`.
-    fn combine_own(
-        &mut self,
-        combine: Combine,
-        ty: Type,
-        quiet: bool,
-        layout: &Layout,
-        axis: usize,
-        values: &[Val],
-    ) -> Vec<Val> {
-        let inner: usize = layout.axes[axis + 1..]
-            .iter()
-            .map(|axis| axis.offsets().len())
-            .product();
-        let mut results = Vec::new();
-        for slab in values.chunks(inner * layout.axes[axis].offsets().len()) {
-            for first in 0..inner {
-                let mut line: Vec<Val> = slab[first..].iter().step_by(inner).copied().collect();
-                if combine != Combine::Add {
-                    // In a chain, GPUs that compare three at once can.
-                    line = Vec::from_iter(
-                        line.into_iter()
-                            .reduce(|a, b| self.merge(combine, ty, quiet, a, b)),
-                    );
-                }
-                while line.len() > 1 {
-                    let rest = line.split_off(line.len().div_ceil(2));
-                    let sums = self.elementwise(BinaryOp::Add, ty, &line[..rest.len()], &rest);
-                    line.splice(..rest.len(), sums);
-                }
-                results.extend(line);
-            }
-        }
-        results
     }
 }

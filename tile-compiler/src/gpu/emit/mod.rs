@@ -12,6 +12,8 @@ mod module;
 mod nvidia;
 mod producer;
 mod product;
+mod reduce;
+mod rounds;
 mod shared;
 mod tensors;
 mod values;
@@ -21,11 +23,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use self::batch::Batch;
 use self::fragments::Fragment;
+use self::rounds::Rounds;
 use self::values::Scalar;
 use super::facts::{Facts, Loop};
 use super::machine::Machine;
+use super::passes::roll::Homes;
 use super::passes::shared::Shared;
 use super::product::Product;
+use super::sweep::Sweep;
 use crate::abi::{Condition, Slots, TensorMap, Variant};
 use crate::analyses::effects;
 use crate::gpu::layout::Layouts;
@@ -75,7 +80,9 @@ struct Emitter<'a> {
     warp: Val,
     /// Each value in each element of the batch, or once if it is the same in all.
     values: Arena<Value, Vec<Scalar>>,
-    fragments: BTreeMap<TileId, Fragment<'a>>,
+    fragments: BTreeMap<TileId, Fragment>,
+    /// The spans of the next statement, if it runs in rounds.
+    spans: Option<Vec<u32>>,
     recent: Recent,
     /// The statement being written.
     site: Site,
@@ -104,6 +111,7 @@ pub fn emit(
     machine: Machine,
     layouts: &Layouts,
     shared: &Shared,
+    homes: &Homes,
     variant: &mut Variant,
 ) {
     let has_producer = kernel
@@ -151,9 +159,11 @@ pub fn emit(
         tensor_maps: Vec::new(),
         values: kernel.values.map(|_| Vec::new()),
         fragments: BTreeMap::new(),
+        spans: None,
         buffers: BTreeMap::new(),
         conditions: BTreeSet::new(),
     };
+    emitter.declare_fragments(homes);
     if shared.tiles.values().any(|storage| storage.panel_rows > 0) {
         emitter.warp = emitter.warp_number();
     }
@@ -188,7 +198,8 @@ impl Emitter<'_> {
             self.stmt(stmt, batch);
             if !matches!(
                 stmt.op,
-                Op::Let(..) | Op::Gpu(GpuOp::Barrier { .. } | GpuOp::Ring { .. })
+                Op::Let(..)
+                    | Op::Gpu(GpuOp::Barrier { .. } | GpuOp::Ring { .. } | GpuOp::Roll { .. })
             ) {
                 self.recent = match stmt.op {
                     Op::Gemm { acc, .. } => Recent::Product(acc),
@@ -217,6 +228,14 @@ impl Emitter<'_> {
             .filter(|_| zero)
     }
 
+    /// How a statement on whole tiles is cut.
+    fn rounds(&mut self, op: &Op) -> Rounds {
+        let sweep = Sweep::of(self.kernel, self.machine, self.layouts, op);
+        let sweep = sweep.expect("the statement is on whole tiles");
+        let spans = self.spans.take().unwrap_or_else(|| sweep.whole());
+        Rounds { sweep, spans }
+    }
+
     fn stmt(&mut self, stmt: &Stmt, batch: &Batch) {
         match &stmt.op {
             Op::Let(value, expr) => self.define(*value, *expr, &stmt.op, batch),
@@ -233,26 +252,45 @@ impl Emitter<'_> {
                 indices,
                 extents,
                 body,
-            } => self.parallel(Loop {
-                indices,
-                extents,
-                body,
-            }),
-            &Op::Gemm { a, b, acc, tf32 } => self.product(Product { a, b, acc, tf32 }),
+            } => {
+                let (rounds, parallel) = (
+                    self.rounds(&stmt.op),
+                    Loop {
+                        indices,
+                        extents,
+                        body,
+                    },
+                );
+                self.parallel(parallel, &rounds);
+            }
+            &Op::Gemm { a, b, acc, tf32 } => {
+                let rounds = self.rounds(&stmt.op);
+                self.product(Product { a, b, acc, tf32 }, &rounds);
+            }
             &Op::Reduce {
                 combine,
                 from,
                 to,
                 axis,
-            } => self.reduce(combine, from, to, axis, None),
+            } => {
+                let rounds = self.rounds(&stmt.op);
+                self.reduce(combine, [from, to], axis, None, &rounds);
+            }
             &Op::Gpu(GpuOp::Reduce {
                 combine,
                 from,
                 to,
                 axis,
                 scratch,
-            }) => self.reduce(combine, from, to, axis, Some(scratch)),
-            &Op::Gpu(GpuOp::Convert { from, to, scratch }) => self.convert(from, to, scratch),
+            }) => {
+                let rounds = self.rounds(&stmt.op);
+                self.reduce(combine, [from, to], axis, Some(scratch), &rounds);
+            }
+            &Op::Gpu(GpuOp::Convert { from, to, scratch }) => {
+                let rounds = self.rounds(&stmt.op);
+                self.convert(from, to, scratch, &rounds);
+            }
+            Op::Gpu(GpuOp::Roll { spans }) => self.spans = Some(spans.clone()),
             &Op::Gpu(GpuOp::Barrier { global }) => self.hardware.barrier(&mut self.f, global),
             &Op::Gpu(GpuOp::UseBuffer { tile, buffer, .. }) => {
                 let buffer = self.plain(buffer, 0);

@@ -2,6 +2,7 @@
 
 use super::access::Request;
 use super::index::Index;
+use super::rounds::{Base, Rounds};
 use super::{Emitter, amd, nvidia};
 use crate::gpu::layout::{Digit, Layout};
 use crate::gpu::machine::VECTOR_BYTES;
@@ -9,6 +10,17 @@ use crate::gpu::product::{Product, Tiling};
 use crate::ir::{Access, Memory, TileId};
 use crate::llvm::{Ty, Val};
 use crate::target::matrix::{self, Family};
+
+/// One round of a product.
+#[derive(Clone, Copy)]
+pub struct Round<'a> {
+    pub product: Product,
+    pub tiling: &'a Tiling,
+    /// How much of `m`, `n` and `k` it takes, padding included.
+    pub spans: &'a [u32],
+    /// Where along those it starts.
+    pub starts: &'a [Base],
+}
 
 /// One operand of a product.
 struct Side {
@@ -21,6 +33,8 @@ struct Side {
     /// How many of those one instruction takes.
     lines_each: usize,
     matrices: bool,
+    /// Where the round starts, along the other axis and along `k`.
+    starts: [Base; 2],
 }
 
 impl Side {
@@ -49,17 +63,34 @@ fn held(digits: &[matrix::Digit]) -> usize {
 }
 
 impl Emitter<'_> {
-    pub(super) fn product(&mut self, product: Product) {
-        let layout = self.layout(product.acc);
+    pub(super) fn product(&mut self, product: Product, rounds: &Rounds) {
         let tiling = product.tiling_for(self.kernel, self.machine, self.layouts);
-        if tiling.is_warpgroup() {
-            return self.warpgroup_product(product, &tiling);
-        }
-        let (instruction, padded) = (tiling.instruction, tiling.padded());
-        let [a, b] = [0, 1].map(|which| self.side(product, &tiling, which));
+        self.each_round(rounds, &rounds.origin(), &mut |this, starts| {
+            let round = Round {
+                product,
+                tiling: &tiling,
+                spans: &rounds.spans,
+                starts,
+            };
+            match tiling.is_warpgroup() {
+                true => this.warpgroup_product(round),
+                false => this.warp_product(round),
+            }
+        });
+    }
+
+    fn warp_product(&mut self, round: Round) {
+        let Round {
+            product,
+            tiling,
+            spans,
+            ..
+        } = round;
+        let (layout, instruction) = (self.layout(product.acc), tiling.instruction);
+        let [a, b] = [0, 1].map(|which| self.side(round, which));
 
         // Each instruction's piece of the result. Registers that hold only padding do not exist.
-        let [rows, columns] = [0, 1].map(|axis| layout.axes[axis].offsets_below(padded[axis]));
+        let [rows, columns] = [0, 1].map(|axis| layout.axes[axis].offsets_below(spans[axis]));
         let exists = |point: &Vec<u32>| (0..2).all(|axis| point[axis] < layout.axes[axis].length);
         let mut pieces = Vec::new();
         for (row, rows) in rows.chunks(held(instruction.c_rows)).enumerate() {
@@ -69,7 +100,7 @@ impl Emitter<'_> {
             }
         }
 
-        let depths = a.layout.axes[a.depth].offsets_below(padded[2]);
+        let depths = a.layout.axes[a.depth].offsets_below(spans[2]);
         for depths in depths.chunks(held(instruction.depth) * tiling.depth_runs as usize) {
             let [a, b] = [&a, &b].map(|side| self.operands(side, depths));
             for run in 0..tiling.depth_runs as usize {
@@ -107,20 +138,16 @@ impl Emitter<'_> {
     }
 
     /// If `a` is a fragment, the words of each of its instructions at `step` along `k`.
-    pub(super) fn register_operand(
-        &mut self,
-        product: Product,
-        tiling: &Tiling,
-        step: u32,
-    ) -> Option<Vec<Vec<Val>>> {
-        let side = self.side(product, tiling, 0);
+    pub(super) fn register_operand(&mut self, round: Round, step: u32) -> Option<Vec<Vec<Val>>> {
+        let (side, tiling) = (self.side(round, 0), round.tiling);
         let mut depths = side.layout.axes[side.depth].offsets_below(step + tiling.step()[2]);
         depths.retain(|&depth| depth >= step);
         (!self.shared.tiles.contains_key(&side.tile)).then(|| self.operands(&side, &depths))
     }
 
-    fn side(&self, product: Product, tiling: &Tiling, which: usize) -> Side {
-        let (tile, depth) = product.depth_axes()[which];
+    fn side(&self, round: Round, which: usize) -> Side {
+        let tiling = round.tiling;
+        let (tile, depth) = round.product.depth_axes()[which];
         let layout = tiling.operand(which, depth);
         let storage = self
             .shared
@@ -128,7 +155,8 @@ impl Emitter<'_> {
             .get(&tile)
             .filter(|storage| storage.widest() == VECTOR_BYTES);
         Side {
-            lines: layout.axes[1 - depth].offsets_below(tiling.padded()[which]),
+            lines: layout.axes[1 - depth].offsets_below(round.spans[which]),
+            starts: [round.starts[which], round.starts[2]],
             lines_each: held([tiling.instruction.a_rows, tiling.instruction.b_columns][which]),
             matrices: storage
                 .is_some_and(|storage| tiling.loads_matrices(which, storage.inner == depth)),
@@ -205,7 +233,13 @@ impl Emitter<'_> {
 
     /// The operand's elements at these registers. Past the end of `k` they must be zero.
     fn elements(&mut self, side: &Side, points: &[Vec<u32>]) -> Vec<Val> {
-        let bases = self.bases(&side.layout);
+        let mut bases = self.bases(&side.layout);
+        for (base, start) in bases
+            .iter_mut()
+            .zip(side.ordered(side.starts[0], side.starts[1]))
+        {
+            *base = start.add(&mut self.f, *base);
+        }
         let zero = Val::constant(self.f.value_type(self.kernel.tiles[side.tile].ty), 0);
         if self.shared.tiles.contains_key(&side.tile) {
             let requests: Vec<Request> = points
@@ -221,12 +255,7 @@ impl Emitter<'_> {
         let axis = &side.layout.axes[side.depth];
         let values = self.read_padded(side.tile, points).into_iter().zip(points);
         let masked = values.map(|(value, point)| {
-            let inside = self.is_inside(
-                bases[side.depth],
-                axis.reach(),
-                point[side.depth],
-                axis.length,
-            );
+            let inside = self.is_inside(bases[side.depth], point[side.depth], axis.length);
             self.f.select(inside, value, zero)
         });
         masked.collect()
@@ -269,8 +298,10 @@ impl Emitter<'_> {
                     }));
                 }
             }
-            let [line, depth]: [Index; 2] =
-                [0, 1].map(|axis| self.coordinate(&digits[axis]).plus(first[axis]));
+            let [line, depth]: [Index; 2] = [0, 1].map(|axis| {
+                let own = self.coordinate(&digits[axis]).plus(first[axis]);
+                side.starts[axis].index.add(&mut self.f, own)
+            });
             let pointer = self.shared_pointer(side.tile, &side.ordered(line, depth));
             words.extend(nvidia::load_matrices(
                 &mut self.f,

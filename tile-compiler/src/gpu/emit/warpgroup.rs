@@ -4,9 +4,10 @@ use std::fmt::Write;
 
 use super::index::Index;
 use super::nvidia::{assembly, operands};
+use super::product::Round;
 use super::{Emitter, Recent};
 use crate::gpu::layout::product;
-use crate::gpu::product::{GROUP_ROWS, GROUP_WARPS, Product, Tiling};
+use crate::gpu::product::{GROUP_ROWS, GROUP_WARPS};
 use crate::ir::{TileId, Type};
 use crate::llvm::{Ty, Val};
 
@@ -16,7 +17,8 @@ const MAX_COLUMNS: u32 = 256;
 impl Emitter<'_> {
     /// Writes the whole product as one piece of assembly, so that nothing can touch an accumulator
     /// between its first instruction and the wait.
-    pub(super) fn warpgroup_product(&mut self, gemm: Product, tiling: &Tiling) {
+    pub(super) fn warpgroup_product(&mut self, round: Round) {
+        let (gemm, tiling) = (round.product, round.tiling);
         let (layout, [m, n, k]) = (self.layout(gemm.acc), tiling.padded());
         let (groups, depth) = (
             [tiling.warps[0] / GROUP_WARPS, tiling.warps[1]],
@@ -34,11 +36,14 @@ impl Emitter<'_> {
                 } else {
                     Index::stepping(along[axis], 1, groups[axis] - 1)
                 };
-                number.scale(&mut self.f, span)
+                let own = number.scale(&mut self.f, span);
+                round.starts[axis].index.add(&mut self.f, own)
             });
 
+        let (m, n) = (m.min(round.spans[0]), (n / groups[1]).min(round.spans[1]));
+
         // An instruction takes its accumulators eight columns at a time, and within those by rows.
-        let [rows, columns] = [0, 1].map(|axis| layout.axes[axis].offsets());
+        let [rows, columns] = [0, 1].map(|axis| layout.axes[axis].offsets_below(round.spans[axis]));
         let points: Vec<Vec<u32>> = rows
             .chunks(2)
             .flat_map(|rows| {
@@ -68,7 +73,7 @@ impl Emitter<'_> {
             operands(sums.len() + inputs.len() - values.len(), values.len())
         };
         for step in (0..k).step_by(depth as usize) {
-            let in_registers = self.register_operand(gemm, tiling, step);
+            let in_registers = self.register_operand(round, step);
             let mut first_sum = 0;
             for (piece, row) in (0..m)
                 .step_by((GROUP_ROWS * groups[0]) as usize)
@@ -78,8 +83,8 @@ impl Emitter<'_> {
                     Some(words) => input(&words[piece]),
                     None => input(&[self.descriptor(a, a_depth, first_row.plus(row), step)]),
                 };
-                for column in (0..n / groups[1]).step_by(MAX_COLUMNS as usize) {
-                    let width = (n / groups[1] - column).min(MAX_COLUMNS);
+                for column in (0..n).step_by(MAX_COLUMNS as usize) {
+                    let width = (n - column).min(MAX_COLUMNS);
                     let right =
                         input(&[self.descriptor(b, b_depth, first_column.plus(column), step)]);
                     let (name, keep) = (

@@ -12,6 +12,7 @@ use crate::gpu::facts::{ColumnMajor, Facts, Loop, fragment};
 use crate::gpu::layout::{Axis, Layout, Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::{ELEMENTS_PER_CYCLE, Product, Tiling};
+use crate::gpu::sweep::kept_axes;
 use crate::ir::{Block, Kernel, Memory, Op, Scope, TileId};
 
 /// How many times a loop is assumed to run.
@@ -109,14 +110,6 @@ fn wishes(
         }
     }
     wishes
-}
-
-/// The axes of a reduction's source that its result keeps.
-pub fn kept_axes(kernel: &Kernel, from: TileId, to: TileId, axis: usize) -> Vec<Option<usize>> {
-    let rank = kernel.tiles[from].shape.len();
-    let all = (0..rank).map(|at| (at != axis).then_some(at));
-    all.filter(|kept| kept.is_some() || kernel.tiles[to].shape.len() == rank)
-        .collect()
 }
 
 struct Source<'a> {

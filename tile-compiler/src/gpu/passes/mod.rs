@@ -12,6 +12,7 @@ pub mod place;
 pub mod proxies;
 pub mod resolve;
 mod rings;
+pub mod roll;
 pub mod shared;
 
 pub mod specialise;

@@ -5,13 +5,13 @@
 
 use std::collections::BTreeMap;
 
-use super::infer::kept_axes;
 use crate::abi::Remark;
 use crate::analyses::effects::{self, Effects};
 use crate::gpu::facts::{Loop, fragment};
 use crate::gpu::layout::{Layout, Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::Product;
+use crate::gpu::sweep::kept_axes;
 use crate::ir::{Access, Builder, Combine, GpuOp, Kernel, Memory, Op, Scope, TileId};
 
 pub fn resolve(

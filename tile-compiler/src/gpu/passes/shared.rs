@@ -321,12 +321,8 @@ impl Lives {
                 .max(SCRATCH_BYTES)
                 .min(u64::from(machine.gpu.shared_bytes).saturating_sub(taken));
             for axis in 0..kernel.tiles[scratch].shape.len() {
-                let [a, b] =
-                    fragments.map(|tile| layouts[&Node::Fragment(tile)].axes[axis].period());
-                let period = (1..=b)
-                    .map(|times| times * a)
-                    .find(|both| both % b == 0)
-                    .unwrap_or(a * b);
+                let [a, b] = fragments.map(|tile| &layouts[&Node::Fragment(tile)].axes[axis]);
+                let period = a.common_period(b);
                 while self.plain_bytes(kernel, scratch) > room
                     && kernel.tiles[scratch].shape[axis] > period
                 {
