@@ -125,3 +125,47 @@ fn a_grid_of_one_block_has_no_dependence() {
     }
     assert!(verdict(kernel_over("2", "", "y[[0]] += 1.0;")).is_err());
 }
+
+#[test]
+fn only_what_a_launch_can_reach_is_refused() {
+    const WRAPS: &str = "for [i] in parallel([64]) { if i < n { t[[i % 32]] = x[[i]]; } }";
+    const RACES: &str = "for [i] in parallel([64]) { t[[0]] += x[[i]]; }";
+    const SHORT: &str = "if n > 32 { return; }";
+    let verdict =
+        |prelude, body: &str| verdict(kernel_over("1", prelude, &format!("{TILES}{body}")));
+    for (prelude, body) in [
+        (SHORT, WRAPS),
+        ("assert!(n <= 32);", WRAPS),
+        ("if flag || n > 32 { return; }", WRAPS),
+        (
+            "let mut m = n; while m > 32 { m /= 2; } if m != n { return; }",
+            WRAPS,
+        ),
+        (SHORT, "for [i] in parallel([n]) { t[[i % 32]] = x[[i]]; }"),
+        (SHORT, &format!("if n > 32 {{ {RACES} }}")),
+        (SHORT, &format!("for _ in 0..n / 64 {{ {RACES} }}")),
+        (
+            SHORT,
+            "for [i] in parallel([64]) { if n > 40 { t[[0]] += 1.0; } }",
+        ),
+        (
+            "if n < 32 { return; }",
+            &format!("if n >= 8 {{}} else {{ {RACES} }}"),
+        ),
+        ("if flag { return; }", &format!("if flag {{ {RACES} }}")),
+        ("assert!(flag);", &format!("if !flag {{ {RACES} }}")),
+    ] {
+        assert_eq!(verdict(prelude, body), Ok(()), "{prelude} {body}");
+    }
+    for (prelude, body) in [
+        ("if n == 0 { return; }", WRAPS),
+        (SHORT, RACES),
+        (SHORT, &format!("if n > 16 {{ {RACES} }}")),
+        (SHORT, &format!("for _ in 0..n {{ {RACES} }}")),
+        (SHORT, "y[[0]] = t[[64]];"),
+        ("if flag { return; }", &format!("if !flag {{ {RACES} }}")),
+        ("assert!(n % 7 == 5);", RACES),
+    ] {
+        assert!(verdict(prelude, body).is_err(), "{prelude} {body}");
+    }
+}

@@ -13,19 +13,34 @@ use std::collections::HashMap;
 use crate::analyses::effects::Effects;
 use crate::analyses::linear::{self, Linear};
 use crate::analyses::ranges::{self, Range};
-use crate::ir::{Arena, Block, Constant, Expr, Kernel, Memory, Op, Stmt, Value};
+use crate::ir::{Arena, Block, Expr, Kernel, Memory, Op, Stmt, Value};
 use crate::{Error, ErrorKind};
+use launch::Launch;
 use space::{Across, Mode, Space, Use};
 
 /// Reports the first fault that can be proved. It finds more in a kernel that has been folded.
 pub fn check(kernel: &Kernel) -> Result<(), Error> {
-    let facts = Facts::of(kernel);
-    let blocks = Space::of_grid(&facts);
+    let mut facts = Facts::of(kernel);
+    let Err(fault) = prove(&facts) else {
+        return Ok(());
+    };
+    // The conditions around the fault may be just those that an `assert!` or a `return` rules out.
+    let mut verdict = Err(fault);
+    for launch in Launch::likely(kernel) {
+        facts.launch = launch;
+        prove(&facts)?;
+        verdict = Ok(());
+    }
+    verdict
+}
+
+fn prove(facts: &Facts) -> Result<(), Error> {
+    let blocks = Space::of_grid(facts);
     blocks
         .uses
         .iter()
         .try_for_each(|access| check_range(&blocks, access))?;
-    check_loops(&facts, &kernel.body, false)?;
+    check_loops(facts, &facts.kernel.body, false)?;
     check_independence(&blocks)
 }
 
@@ -35,8 +50,10 @@ struct Facts<'k> {
     exprs: Arena<Value, Option<Expr>>,
     linear: Arena<Value, Linear>,
     ranges: Arena<Value, Range>,
-    /// What is known in a large launch, if the kernel accepts one.
-    large: Arena<Value, Option<Constant>>,
+    /// A large launch, if the kernel runs in one.
+    large: Launch,
+    /// The launch that must be able to reach a fault.
+    launch: Launch,
 }
 
 impl<'k> Facts<'k> {
@@ -55,7 +72,8 @@ impl<'k> Facts<'k> {
             exprs,
             linear,
             ranges,
-            large: launch::large(kernel),
+            large: Launch::large(kernel),
+            launch: Launch::unknown(kernel),
         }
     }
 }
@@ -66,8 +84,10 @@ fn check_loops(facts: &Facts, block: &Block, guarded: bool) -> Result<(), Error>
             check_independence(&Space::of_parallel(facts, stmt, guarded))?;
         }
         let guarded = guarded || matches!(stmt.op, Op::If { .. } | Op::While { .. });
-        for inner in stmt.op.blocks() {
-            check_loops(facts, inner, guarded)?;
+        for (position, inner) in stmt.op.blocks().into_iter().enumerate() {
+            if facts.launch.enters(&stmt.op, position) {
+                check_loops(facts, inner, guarded)?;
+            }
         }
     }
     Ok(())

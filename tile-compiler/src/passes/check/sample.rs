@@ -51,7 +51,7 @@ impl Space<'_> {
                 }
                 Memory::Tensor(tensor) => {
                     let length = facts.kernel.tensors[tensor].shape[axis].value;
-                    let known = facts.large[length].map(|length| length.bits);
+                    let known = facts.large.get(length).map(|length| length.bits);
                     let least = known.unwrap_or(facts.ranges[length].min as u64);
                     match symbols[..] {
                         [] => at < least,

@@ -127,7 +127,10 @@ impl<'f> Space<'f> {
         // Of a grid that the launch sizes, two blocks are enough, and assume the least.
         let extent = |&value: &Value| match facts.ranges[value].as_constant() {
             Some(extent) => extent as u64,
-            None => facts.large[value].map_or(1, |extent| extent.bits.min(2)),
+            None => facts
+                .large
+                .get(value)
+                .map_or(1, |extent| extent.bits.min(2)),
         };
         let extents = kernel.grid.iter().map(extent).collect();
         let mut space = Self::new(facts, Across::Blocks, extents, &kernel.body.stmts);
@@ -300,7 +303,7 @@ impl<'f> Space<'f> {
 
     /// Whether a large launch makes `value` at least `least`, without wrapping.
     fn reaches(&self, value: Value, least: i128) -> bool {
-        self.facts.large[value].is_some_and(|size| (least..1 << 62).contains(&size.to_i128()))
+        (self.facts.large.get(value)).is_some_and(|size| (least..1 << 62).contains(&size.to_i128()))
     }
 
     /// Whether `value` is far below a large size in the first blocks and the first turns of loops.
@@ -320,6 +323,7 @@ impl<'f> Space<'f> {
         path.length += 1;
         match (self.class(condition), self.facts.exprs[condition], truth) {
             _ if path.length > MAX_CONDITIONS => return false,
+            _ if !self.facts.launch.allows(condition, truth) => return false,
             (Class::Computed(_), ..) => path.computed.push((condition, truth)),
             (Class::Symbol, ..) => path.assumed.push((condition, truth)),
             (_, Some(Expr::Compare(CompareOp::Lt, a, b)), true)
