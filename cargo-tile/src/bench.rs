@@ -12,7 +12,7 @@ use tile_build::toolchain::Toolchain;
 use crate::kernels::Kernels;
 use crate::measure::candidate::Compiler;
 use crate::measure::oracle::Oracle;
-use crate::measure::problem::{Problem, Subject, label, settings, spelled};
+use crate::measure::problem::{Problem, Subject, label, located, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::{Runner, Turn};
 use crate::measure::{self, Options, Station, significant, time};
@@ -195,10 +195,13 @@ impl Bench {
                 ),
             );
         }
+        let mut totals = None;
         let verdict = match compiler.compile(&[&config])?.remove(0) {
             Err(reason) => Verdict::Unfit { reason },
             Ok(programs) => {
                 let data = oracle.answer(subject, problem)?;
+                let kernel = subject.lower(&subject.default).map_err(located)?;
+                totals = Some(problem.totals(&kernel, data.path())?);
                 drop(working);
                 let _alone = station
                     .is_cpu()
@@ -222,8 +225,8 @@ impl Bench {
             device: station.device.clone(),
             description: station.description.clone(),
             config: spelled(settings(&config, station.arch)),
-            gflops: problem.flops.and_then(rate),
-            gigabytes_per_second: rate(problem.bytes),
+            gflops: totals.and_then(|it| rate(it.flops?)),
+            gigabytes_per_second: totals.and_then(|it| rate(it.bytes?)),
             change: None,
             verdict,
         })

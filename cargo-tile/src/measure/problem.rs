@@ -1,10 +1,12 @@
 //! What is measured: a kernel with its types chosen, on each of its cases.
 
+use std::path::Path;
+
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tile_build::Declared;
 use tile_compiler::front::{Argument, Case, Config, ConstValue};
 use tile_compiler::ir::{self, DType, Op, Type};
-use tile_compiler::model::{self, Binding, Workload};
+use tile_compiler::model::{self, Binding, Totals};
 
 use super::protocol::Param;
 use super::{Options, Station};
@@ -31,9 +33,8 @@ pub struct Problem {
     pub sizes: Vec<(String, u64)>,
     pub params: Vec<Param>,
     pub tolerance: f64,
-    /// The arithmetic and the traffic that a launch is credited with.
-    pub flops: Option<f64>,
-    pub bytes: f64,
+    /// The arithmetic that the case declares.
+    flops: Option<f64>,
 }
 
 impl Options {
@@ -222,24 +223,33 @@ impl Problem {
         let (binding, params) = bind(kernel, &case)?;
         let size =
             |size: model::Size| (size.name.to_owned(), binding.shapes[size.tensor][size.axis]);
-        let work = Workload::of(kernel, &binding);
         let whole = |name: &str| match case.get(name)? {
             Argument::Int(value) => Some(value),
             Argument::Float(_) => None,
         };
-        let flops = match &case.flops {
-            Some(formula) => formula.evaluate(&whole).context("`flops` has no value")? as f64,
-            None => work.product_flops(),
-        };
+        let flops = (case.flops.as_ref())
+            .map(|formula| formula.evaluate(&whole).context("`flops` has no value"))
+            .transpose()?;
         Ok(Self {
             declared,
             sizes: model::sizes(kernel).into_iter().map(size).collect(),
             params,
             tolerance: tolerance.unwrap_or_else(|| default_tolerance(kernel)),
-            flops: (flops > 0.0).then_some(flops),
-            bytes: work.least_traffic(),
+            flops: flops.map(|flops| flops as f64),
             case,
         })
+    }
+
+    /// The arithmetic and the traffic that a launch is credited with, on the oracle's inputs in `data`.
+    pub fn totals(&self, kernel: &ir::Kernel, data: &Path) -> Result<Totals> {
+        let input = |tensor| {
+            let mut params = kernel.params.iter();
+            let position = params.position(|param| param.tensor == Some(tensor))?;
+            std::fs::read(data.join(format!("{position}.before"))).ok()
+        };
+        let mut totals = Totals::of(kernel, &bind(kernel, &self.case)?.0, &input);
+        totals.flops = self.flops.or(totals.flops).filter(|&flops| flops > 0.0);
+        Ok(totals)
     }
 
     /// As `m=1024 n=1024`.

@@ -2,19 +2,24 @@
 //!
 //! `binding` gives a kernel's parameters values, `workload` counts what a launch with them does, and
 //! `gpu` or `cpu` turns the counts into time on a typical processor. The times are good only for
-//! ranking the configs of one kernel.
+//! ranking the configs of one kernel. For a launch that is measured, `replay` counts from its data
+//! what `workload` would guess.
 
 mod binding;
 mod chip;
+mod contents;
 mod cpu;
 mod gpu;
+mod needs;
 mod occupancy;
 mod order;
+mod padding;
+mod replay;
 mod walk;
 mod workload;
 
 pub use binding::{Binding, Size, sizes};
-pub use workload::Workload;
+pub use workload::{Totals, Workload};
 
 use crate::ir::Kernel;
 use crate::target::Gpu;

@@ -2,14 +2,15 @@
 //!
 //! A loop runs for the first, a middle and the last value of its index, and the middle one stands for
 //! all the others. That sees ragged ends and triangular loops. What depends on loaded data is
-//! guessed: a loop runs once, a branch half the time.
+//! guessed: a loop runs once, a branch half the time. So is what depends on an index of `parallel`.
 
 use super::binding::{Binding, Values};
 use super::order::{Order, samples};
+use super::padding::{Used, product_size};
 use super::workload::{Product, Transfer, Work, volume};
 use crate::ir::{
-    Access, Arena, BinaryOp, Block, Constant, Expr, Kernel, Memory, Op, Operand, Schedule, Site,
-    Stmt, TensorId, TileId, Type, UnaryOp, Value, View,
+    Access, BinaryOp, Block, Constant, Expr, Kernel, Memory, Op, Schedule, Site, Stmt, TensorId,
+    TileId, Type, UnaryOp, Value, View,
 };
 
 /// Loops nested deeper than this are sampled once, so that the samples stay few.
@@ -22,7 +23,7 @@ pub(super) fn block(kernel: &Kernel, binding: &Binding, order: &Order, block: [u
         binding,
         order,
         values: binding.values.clone(),
-        used: kernel.tiles.map(|tile| tile.shape.clone()),
+        used: Used::new(kernel, binding),
         block,
         site: Site::default(),
         work: Work::default(),
@@ -59,8 +60,7 @@ struct Walker<'a> {
     binding: &'a Binding,
     order: &'a Order,
     values: Values,
-    /// The part of each tile that holds more than padding.
-    used: Arena<TileId, Vec<u32>>,
+    used: Used<'a>,
     block: [u64; 3],
     site: Site,
     work: Work,
@@ -75,6 +75,14 @@ impl Walker<'_> {
             self.site = stmt.site;
             self.statement(stmt, place);
         }
+    }
+
+    /// Walks a block that may run more or less often than `place` says.
+    fn guess(&mut self, block: &Block, place: Place) {
+        let before = (self.work.products.len(), self.work.transfers.len());
+        self.walk(block, place);
+        self.work.guesses_products |= self.work.products.len() > before.0;
+        self.work.guesses_transfers |= self.work.transfers.len() > before.1;
     }
 
     fn statement(&mut self, stmt: &Stmt, place: Place) {
@@ -106,7 +114,7 @@ impl Walker<'_> {
                 }
                 None => [then, otherwise]
                     .into_iter()
-                    .for_each(|arm| self.walk(arm, place.times(0.5))),
+                    .for_each(|arm| self.guess(arm, place.times(0.5))),
             },
             &Op::For {
                 index,
@@ -128,7 +136,7 @@ impl Walker<'_> {
                 let Some((start, end)) = self.values.number(start).zip(self.values.number(end))
                 else {
                     self.values.0[index] = None;
-                    return self.walk(body, place);
+                    return self.guess(body, place);
                 };
                 let steps = match place.depth > SAMPLED_DEPTH && start < end {
                     true => vec![((start + end) / 2, (end - start) as f64)],
@@ -140,7 +148,7 @@ impl Walker<'_> {
                     self.walk(body, place.times(times));
                 }
             }
-            Op::While { body, .. } => self.walk(body, place),
+            Op::While { body, .. } => self.guess(body, place),
             Op::Parallel { extents, body, .. } => {
                 let (steps, first) = (self.work.steps, self.work.transfers.len());
                 self.walk(
@@ -165,22 +173,10 @@ impl Walker<'_> {
                 shape, from, to, ..
             } => self.copy(shape, from, to, place),
             &Op::Gemm { a, b, acc, tf32 } => {
-                let oriented = |operand: Operand, shape: &[u32]| match operand.transposed {
-                    true => [shape[1], shape[0]],
-                    false => [shape[0], shape[1]],
-                };
-                let ([m, k], [_, n]) = (
-                    oriented(a, &kernel.tiles[a.tile].shape),
-                    oriented(b, &kernel.tiles[b.tile].shape),
-                );
-                let ([rows, a_depth], [b_depth, columns]) = (
-                    oriented(a, &self.used[a.tile]),
-                    oriented(b, &self.used[b.tile]),
-                );
-                self.used[acc] = vec![rows, columns];
+                let shapes = [a, b].map(|operand| &kernel.tiles[operand.tile].shape[..]);
                 self.work.products.push(Product {
-                    shape: [m, n, k],
-                    used: [rows, columns, a_depth.min(b_depth)],
+                    shape: product_size([a, b], shapes),
+                    used: self.used.multiply([a, b], acc),
                     operands: [a, b],
                     acc,
                     tf32,
@@ -239,13 +235,12 @@ impl Walker<'_> {
     }
 
     fn copy(&mut self, shape: &[u32], from: &View, to: &View, place: Place) {
-        let inside = self.inside(shape, from);
         for (view, writes) in [(from, false), (to, true)] {
             match view.memory {
                 Memory::Tile(tile) => self.touch(tile, place),
                 Memory::Tensor(tensor) => {
                     let (inside, last) = (
-                        self.inside(shape, view),
+                        self.used.inside(shape, view, &self.values),
                         self.kernel.rank(view.memory).saturating_sub(1),
                     );
                     let along = view.axes.iter().position(|&axis| axis == last);
@@ -260,35 +255,11 @@ impl Walker<'_> {
                 }
             }
         }
-        if let Memory::Tile(tile) = to.memory {
-            self.used[tile] = self.kernel.tiles[tile].shape.clone();
-            if to.origin.is_empty() {
-                to.axes
-                    .iter()
-                    .zip(inside)
-                    .for_each(|(&axis, len)| self.used[tile][axis] = len);
-            }
-            if place.stages > 1 && matches!(from.memory, Memory::Tensor(_)) {
-                self.work.stages.insert(tile, place.stages);
-            }
+        self.used.copy(shape, from, to, &self.values);
+        if let (Memory::Tensor(_), Memory::Tile(tile), 2..) = (from.memory, to.memory, place.stages)
+        {
+            self.work.stages.insert(tile, place.stages);
         }
-    }
-
-    /// How much of a box of this shape lies within what `view` is of.
-    fn inside(&self, shape: &[u32], view: &View) -> Vec<u32> {
-        let clip = |(&len, &axis): (&u32, &usize)| {
-            let limit = match view.memory {
-                Memory::Tensor(tensor) => self.binding.shapes[tensor][axis].into(),
-                Memory::Tile(tile) => i128::from(self.used[tile][axis]),
-            };
-            let origin = view
-                .origin
-                .get(axis)
-                .and_then(|&origin| self.values.0[origin]);
-            let start = origin.map_or(0, |origin| i128::from(origin.signed()));
-            ((start + i128::from(len)).min(limit) - start.max(0)).max(0) as u32
-        };
-        shape.iter().zip(&view.axes).map(clip).collect()
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::binding::Binding;
 use super::order::{Anchors, Order};
+use super::replay::{self, Inputs};
 use super::{percent, walk};
 use crate::ir::{Arena, Kernel, Operand, Site, TensorId, TileId};
 
@@ -51,6 +52,9 @@ pub(super) struct Work {
     pub steps: f64,
     /// The stages of the pipelined loop that loads a tile, if it has more than one.
     pub stages: BTreeMap<TileId, u32>,
+    /// Whether the count of some product, and of some transfer, is a guess.
+    pub guesses_products: bool,
+    pub guesses_transfers: bool,
 }
 
 /// What a whole launch does.
@@ -60,6 +64,34 @@ pub struct Workload {
     pub(super) kinds: Vec<(Work, f64)>,
     pub(super) order: Order,
     tensor_bytes: Arena<TensorId, f64>,
+}
+
+/// What a launch on known data is credited with. What cannot be worked out is left out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Totals {
+    /// As [`Workload::product_flops`].
+    pub flops: Option<f64>,
+    /// As [`Workload::least_traffic`].
+    pub bytes: Option<f64>,
+}
+
+impl Totals {
+    /// `inputs` is asked only for the tensors whose elements decide how much the launch does.
+    pub fn of(kernel: &Kernel, binding: &Binding, inputs: Inputs) -> Self {
+        let work = Workload::of(kernel, binding);
+        let any = |guesses: fn(&Work) -> bool| work.kinds.iter().any(|(it, _)| guesses(it));
+        Self {
+            flops: match any(|it| it.guesses_products) {
+                true => replay::product_flops(kernel, binding, inputs),
+                false => Some(work.product_flops()),
+            },
+            bytes: match any(|it| it.guesses_transfers) {
+                true => replay::least_traffic(kernel, binding, inputs),
+                false => Some(work.least_traffic()),
+            },
+        }
+    }
 }
 
 impl Workload {

@@ -10,6 +10,7 @@ mod math;
 mod narrow;
 mod scalar;
 mod simplify;
+mod totals;
 
 use tile_compiler::front::lower_source;
 use tile_compiler::ir::Kernel;

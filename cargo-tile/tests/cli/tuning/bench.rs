@@ -8,7 +8,7 @@ fn hardware_gives_times_and_rates_and_a_simulator_gives_counts() {
     let printed = package.run(0, "bench --device cpu,cuda:1,hip:0,sim:SM80 --json");
     let report = printed.says_all(&["Skipping undeclared"]).document();
     let rows = report["results"].as_array().unwrap();
-    assert_eq!(rows.len(), 4 * 4);
+    assert_eq!(rows.len(), 4 * 5);
     for row in rows {
         let is_simulated = row["device"] == "sim:sm_80";
         assert_eq!(
@@ -19,14 +19,18 @@ fn hardware_gives_times_and_rates_and_a_simulator_gives_counts() {
         assert_eq!(row["median"].is_null(), is_simulated);
         if row["kernel"] == "matmul" && is_simulated {
             assert_eq!(row["matrix_instructions"], 64 * 32 * 64 / (16 * 8 * 16));
-        } else if row["kernel"] == "matmul" {
+        } else if !is_simulated {
             let amount = |rate: &str| {
                 (row[rate].as_f64().unwrap() * row["median"].as_f64().unwrap() * 1e9).round()
             };
-            assert_eq!(
-                [amount("gflops"), amount("gigabytes_per_second")],
-                [2.0 * 64.0 * 32.0 * 64.0, 16384.0]
-            );
+            let expected = match row["kernel"].as_str().unwrap() {
+                "matmul" => [2 * 64 * 32 * 64, 16384],
+                // Its lengths come to 17 steps.
+                "ragged" => [17 * 2 * 4096, 5 * 4 + 17 * 512 + 5 * 1024],
+                _ => continue,
+            };
+            let amounts = [amount("gflops"), amount("gigabytes_per_second")];
+            assert_eq!(amounts, expected.map(f64::from), "{row}");
         }
     }
     package
