@@ -29,6 +29,19 @@ pub(crate) struct Choice {
     /// `cpu`, a GPU architecture, or `reference`.
     pub(crate) arch: &'static str,
     pub(crate) role: Role,
+    /// What it would be if no `config(..)` named an architecture, where that differs.
+    pub(crate) alias: Option<Config>,
+}
+
+impl Choice {
+    pub(crate) fn new(config: usize, arch: &'static str, role: Role) -> Self {
+        Self {
+            config,
+            arch,
+            role,
+            alias: None,
+        }
+    }
 }
 
 /// A kernel of a package, for tools that compile it themselves.

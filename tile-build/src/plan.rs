@@ -144,7 +144,7 @@ fn instances(
                 let label = instance.label();
                 let config =
                     (instance.lower(loaded, kernel, config)).map_err(|e| Fault::of(e, note))?;
-                instance.choices.push(Choice { config, arch, role });
+                instance.choices.push(Choice::new(config, arch, role));
                 for target in &targets {
                     instance.configs[config].add_job(target.clone(), &label);
                 }
@@ -157,18 +157,18 @@ fn instances(
         let chosen = configs.into_iter().flatten().find_map(lower);
         if let Some(config) = chosen.or((!instance.configs.is_empty()).then_some(0)) {
             let (arch, default) = ("reference", instance.configs[config].config.clone());
-            instance.choices.push(Choice {
-                config,
-                arch,
-                role: Role::Default,
-            });
+            instance
+                .choices
+                .push(Choice::new(config, arch, Role::Default));
             for config in kernel.embedded(arch, &default).map_err(plain)? {
                 let config = instance.lower(loaded, kernel, config).map_err(plain)?;
-                instance.choices.push(Choice {
-                    config,
-                    arch,
-                    role: Role::Embedded,
-                });
+                instance
+                    .choices
+                    .push(Choice::new(config, arch, Role::Embedded));
+            }
+            for &arch in &request.archs {
+                let embedded = kernel.embedded(arch, &default).map_err(plain)?;
+                instance.add_aliases(arch, [default.clone()].into_iter().chain(embedded));
             }
         }
         instances.push(instance);
@@ -267,6 +267,14 @@ impl Instance {
             }),
             ..Unit::default()
         })
+    }
+
+    /// Lets callers choose an architecture's default, and then each of its `embed(..)`, by these names.
+    fn add_aliases(&mut self, arch: &str, aliases: impl Iterator<Item = Config>) {
+        let declared = |it: &&mut Choice| it.arch == arch && !matches!(it.role, Role::Tuned(_));
+        for (choice, alias) in self.choices.iter_mut().filter(declared).zip(aliases) {
+            choice.alias = Some(alias).filter(|it| *it != self.configs[choice.config].config);
+        }
     }
 
     /// The position of the kernel under `config`, lowered once however many architectures share it.

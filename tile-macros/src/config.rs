@@ -107,6 +107,9 @@ pub fn config_type(kernel: &Kernel, launcher: &Launcher) -> TokenStream {
             }
 
             /// Launches the kernel with this config, which must be one of [`Self::embedded`].
+            ///
+            /// The default, and each `embed(..)` of it, serve on every device. There, as when the
+            /// kernel is called, a `config(arch = ..)` replaces the values that it sets.
             pub fn launch #generics(&self, #(#inputs),*) -> #result #where_clause {
                 let #args = &mut [#(#arguments),*];
                 // SAFETY: the descriptor and the code in it come from one compilation.

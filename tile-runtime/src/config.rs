@@ -1,8 +1,10 @@
 //! What the generated config type of each kernel is made of.
 
-use crate::descriptor::{Code, Config, Image, Kernel};
+use std::cmp::Reverse;
+
+use crate::descriptor::{Code, Config, Image, Instance, Kernel};
 use crate::device::Backend;
-use crate::gpu::{Abilities, Needs};
+use crate::gpu::{Abilities, Needs, preference};
 use crate::{DType, Device, Element, Error};
 
 /// A const generic's value as descriptors have it.
@@ -27,26 +29,46 @@ pub fn default_config(kernel: &Kernel) -> Vec<i128> {
     numbers(config.expect("each instance has a config for the reference"))
 }
 
-fn fits(config: &Config, gpu: &Abilities) -> bool {
-    let fits = |image: &Image| match image.variants.last().map(|general| &general.code) {
-        Some(Code::Gpu(code)) => Needs::of(code, image.arch).fit(gpu).is_ok(),
-        _ => false,
+/// How well the best code of a config suits a device, if it has any that may run there.
+fn fitness(config: &Config, device: &Device) -> Option<u32> {
+    let on_gpu = |gpu: Abilities| {
+        let rank = |image: &Image| match &image.variants.last()?.code {
+            Code::Gpu(code) if Needs::of(code, image.arch).fit(&gpu).is_ok() => {
+                preference(image.arch, gpu.arch)
+            }
+            _ => None,
+        };
+        config.images.iter().filter_map(rank).max()
     };
-    config.images.iter().any(fits)
+    let mut archs = config.images.iter().map(|image| image.arch);
+    match device.backend() {
+        Backend::Reference => config.reference.map(|_| 0),
+        Backend::Cpu(isa) => archs.any(|arch| isa.runs().contains(&arch)).then_some(0),
+        Backend::Gpu(gpu) => on_gpu(gpu.properties().abilities()),
+        #[cfg(feature = "sim")]
+        Backend::Sim(simulator) => on_gpu(simulator.abilities()),
+    }
+}
+
+/// The values that a device has in place of `chosen`, if it lacks those only because a `config(..)`
+/// names its architecture.
+pub(crate) fn stand_in(instance: &Instance, device: &Device, chosen: &[i128]) -> Option<Vec<i128>> {
+    let configs = || instance.configs.iter();
+    let aliased = configs().filter(|config| config.aliases.contains(&chosen));
+    let ranked = aliased.filter_map(|config| Some((fitness(config, device)?, config)));
+    let (_, best) = ranked.min_by_key(|&(rank, _)| Reverse(rank))?;
+    let is_exact = |config: &Config| config.has_values(chosen) && fitness(config, device).is_some();
+    (!configs().any(is_exact)).then(|| numbers(best))
+}
+
+impl Config {
+    pub(crate) fn has_values(&self, values: &[i128]) -> bool {
+        self.values.iter().map(|(_, value)| value).eq(values)
+    }
 }
 
 /// The configs that may run on a device with each of the kernel's types, in order.
 pub fn embedded_configs(kernel: &Kernel, types: &[DType], device: &Device) -> Vec<Vec<i128>> {
-    let runs = |config: &&Config| {
-        let mut archs = config.images.iter().map(|image| image.arch);
-        match device.backend() {
-            Backend::Reference => config.reference.is_some(),
-            Backend::Cpu(isa) => archs.any(|arch| isa.runs().contains(&arch)),
-            Backend::Gpu(gpu) => fits(config, &gpu.properties().abilities()),
-            #[cfg(feature = "sim")]
-            Backend::Sim(simulator) => fits(config, &simulator.abilities()),
-        }
-    };
     let instances = kernel
         .instances
         .iter()
@@ -54,7 +76,7 @@ pub fn embedded_configs(kernel: &Kernel, types: &[DType], device: &Device) -> Ve
     let mut configs = Vec::from_iter(
         instances
             .flat_map(|it| it.configs)
-            .filter(runs)
+            .filter(|config| fitness(config, device).is_some())
             .map(numbers),
     );
     configs.sort();

@@ -28,6 +28,7 @@
 //!         gaps: &[],
 //!         configs: &[tile::Config {
 //!             values: &[("BM", 128), ("BN", 128), ("BK", 32), ("STAGES", 3), ("threads", 128)],
+//!             aliases: &[],
 //!             when: &[],
 //!             host: |slots| {
 //!                 if slots[6] != slots[2] {
@@ -145,6 +146,9 @@ pub struct Gap {
 pub struct Config {
     /// Each const generic (a `bool` as 0 or 1), then `threads`.
     pub values: &'static [(&'static str, i128)],
+    /// The other values that a caller may choose it by: what its own would be, had no `config(..)`
+    /// named an architecture.
+    pub aliases: &'static [&'static [i128]],
     /// The shapes it is meant for, unless a caller chooses it. One config may have several entries.
     pub when: &'static [Condition],
     /// Checks shapes and asserts, and gives the grid, with 1 for unused axes. It gets the slots of

@@ -55,6 +55,7 @@ pub fn describe(
     };
     let config = tile::Config {
         values: &[],
+        aliases: &[],
         when: &[],
         host: |_| Ok(GRID.get()),
         log: program.prints.then_some(&[]),

@@ -55,6 +55,26 @@ fn a_caller_launches_any_embedded_config_on_any_shape() -> Result<(), Error> {
 }
 
 #[test]
+fn the_default_and_its_embedded_changes_launch_on_every_device() -> Result<(), Error> {
+    let told = |device, d| {
+        let mut out = Device::open(device)?.zeros([2])?;
+        let config = configs::TellSizesKernelConfig::default().with_d(d);
+        config.launch(&mut out)?;
+        out.to_vec()
+    };
+    for (device, block) in [("reference", 4), ("cpu", 1), ("sim:sm_86", 8)] {
+        assert_eq!(told(device, 64)?, [64, block], "{device}");
+        assert_eq!(told(device, 128)?, [128, block], "{device}");
+        assert!(matches!(told(device, 32), Err(Error::Config { .. })));
+    }
+    assert_eq!(told("cpu", 96)?, [96, 1]);
+    assert!(matches!(told("sim:sm_86", 96), Err(Error::Config { .. })));
+    // Values that the device has exactly are never replaced.
+    assert_eq!(told("cpu", 256)?, [256, 4]);
+    Ok(())
+}
+
+#[test]
 fn a_config_that_is_not_embedded_is_refused_with_those_that_are() -> Result<(), Error> {
     let device = Device::open("reference")?;
     let launch =

@@ -178,6 +178,7 @@ impl Loaded {
         }));
         let configs = leak([tile::Config {
             values: &[],
+            aliases: &[],
             when: &[],
             host: |_| Ok(GRID.get()),
             log: None,

@@ -1,6 +1,8 @@
 //! Lists an instance's configs in the order in which a launch considers them, and prints the
 //! conditions that they must meet.
 
+use std::collections::BTreeSet;
+
 use proc_macro2::{Literal, TokenStream};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
@@ -8,7 +10,7 @@ use tile_compiler::front::{Declaration, Formula, Operator};
 
 use super::{number, optional};
 use crate::arch;
-use crate::choices::Role;
+use crate::choices::{Choice, Role};
 use crate::plan::Instance;
 
 /// The fields of one config's entries.
@@ -23,7 +25,14 @@ pub(super) struct Parts {
 }
 
 impl Parts {
-    fn entry(&self, archs: &[&str], when: &[TokenStream]) -> TokenStream {
+    fn entry(&self, choices: &[&Choice], when: &[TokenStream]) -> TokenStream {
+        let archs = Vec::from_iter(choices.iter().map(|choice| choice.arch));
+        let aliases = BTreeSet::from_iter(choices.iter().flat_map(|choice| &choice.alias));
+        let aliases = aliases.into_iter().map(|alias| {
+            let constants = alias.constants.iter().map(|(_, value)| value.number());
+            let values = (constants.chain([alias.threads.into()])).map(Literal::i128_unsuffixed);
+            quote!(&[#(#values),*])
+        });
         let Self {
             values,
             host,
@@ -41,6 +50,7 @@ impl Parts {
         quote! {
             tile::Config {
                 values: #values,
+                aliases: &[#(#aliases),*],
                 when: &[#(#when),*],
                 host: #host,
                 log: #log,
@@ -74,7 +84,7 @@ pub(super) fn entries(instance: &Instance, configs: &[Parts]) -> Vec<TokenStream
                     .then(|| quote!(tile::Condition::AtMost { slot: #slot, limit: #max })),
             );
         }
-        entries.push(configs[choice.config].entry(&[choice.arch], &when));
+        entries.push(configs[choice.config].entry(&[choice], &when));
     }
     // Other constants can mean another result, so such a config never stands in for the default.
     let on_request = [quote!(tile::Condition::Never)];
@@ -84,8 +94,8 @@ pub(super) fn entries(instance: &Instance, configs: &[Parts]) -> Vec<TokenStream
                 .choices
                 .iter()
                 .filter(|it| it.config == at && it.role == role);
-            let archs = Vec::from_iter(choices.map(|choice| choice.arch));
-            entries.extend((!archs.is_empty()).then(|| config.entry(&archs, when)));
+            let choices = Vec::from_iter(choices);
+            entries.extend((!choices.is_empty()).then(|| config.entry(&choices, when)));
         }
     }
     entries

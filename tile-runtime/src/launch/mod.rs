@@ -68,13 +68,17 @@ pub unsafe fn launch_config(
     };
     args.iter().fold(&mut *slots, |rest, arg| arg.write(rest));
 
+    let stand_in = match chosen {
+        [] => None,
+        _ => crate::config::stand_in(instance, device, chosen),
+    };
     let call = Call {
         kernel,
         instance,
         device,
         args,
         param_slots,
-        chosen,
+        chosen: stand_in.as_deref().unwrap_or(chosen),
     };
     match device.backend() {
         Backend::Reference => {
@@ -157,7 +161,7 @@ impl Call<'_> {
         let configs = self.instance.configs.iter();
         configs.filter(move |config| match self.chosen {
             [] => Condition::all_hold(config.when, slots),
-            chosen => config.values.iter().map(|(_, value)| value).eq(chosen),
+            chosen => config.has_values(chosen),
         })
     }
 

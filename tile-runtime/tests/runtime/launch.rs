@@ -55,6 +55,7 @@ const BASELINE: &str = if cfg!(target_arch = "aarch64") {
 
 const CONFIG: Config = Config {
     values: &[("threads", 128)],
+    aliases: &[],
     when: &[],
     host: |slots| match *slots {
         [_, n, _, _, len, ..] if len != n => Err(Refusal::Shape {
