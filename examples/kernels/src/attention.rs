@@ -1,4 +1,7 @@
 //! Causal and grouped-query attention. A tile's shape is a constant, so each head size is a kernel.
+//!
+//! Every row is an input, so padding must be finite: a causal mask gives a later value a weight of
+//! zero, which does not hide a NaN. `decoding.rs` shows how to leave rows out.
 
 use tile_runtime::lang::*;
 

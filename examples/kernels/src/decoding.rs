@@ -9,8 +9,8 @@ const DIM: usize = 64;
 /// The most heads of queries that share a head of the cache. They are the rows of one product.
 const GROUP: usize = 16;
 
-/// Attends to one of `splits` shares of the first `lengths[batch]` entries of the cache.
-/// `log_totals` gets the base-2 logarithm of each share's weight.
+/// Attends to one of `splits` shares of the first `lengths[batch]` entries of the cache. The other
+/// entries may hold anything. `log_totals` gets the base-2 logarithm of each share's weight.
 #[kernel(config(BN = 64))]
 pub fn decode_split<const BN: usize>(
     #[shape(batches, kv_heads, group, DIM)] q: &Tensor<f16>,
@@ -34,7 +34,11 @@ pub fn decode_split<const BN: usize>(
         let share = steps.div_ceil(splits);
         for step in pipelined(split * share..steps.min((split + 1) * share), 2) {
             copy(k.at([batch, head, step * BN, 0]), &mut k_tile);
-            copy(v.at([batch, head, step * BN, 0]), &mut v_tile);
+            // A weight of zero does not hide a NaN, so unused rows are read from outside `v`.
+            for [i, j] in parallel([BN, DIM]) {
+                let key = step * BN + i;
+                v_tile[[i, j]] = v[[batch, head, if key < length { key } else { capacity }, j]];
+            }
             let mut scores = fragment::<f32>([GROUP, BN]);
             gemm(&q_tile, k_tile.t(), &mut scores);
             for [i, j] in parallel([GROUP, BN]) {

@@ -1,4 +1,6 @@
 //! `y = x · wᵀ` for weights of few bits. Each tile of weights is unpacked on its way to the product.
+//!
+//! The spare lanes of a row's last byte meet zeros, so they may hold any code that its scale leaves finite.
 
 use tile_runtime::lang::*;
 

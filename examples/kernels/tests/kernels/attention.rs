@@ -114,7 +114,10 @@ fn split_decoding() {
     let (lengths, kv_heads, group, capacity, splits) = ([259, 1, 0, 65], 2, 5, 260, 3);
     let batches = lengths.len();
     let q = Array::random([batches, kv_heads, group, 64], 1).map(|r| r * 4.0);
-    let [k, v] = [2, 3].map(|seed| Array::random([batches, kv_heads, capacity, 64], seed));
+    let [k, v] = [2, 3].map(|seed| {
+        Array::random([batches, kv_heads, capacity, 64], seed)
+            .poisoned(|[batch, _, row, _]| row >= lengths[batch])
+    });
     let out = by_rows(q.shape, |at @ [batch, head, ..]| {
         let seen = (0..lengths[batch]).map(|j| [batch, head, j, 0]);
         let weights = weights(q.row(at), seen.clone().map(|at| k.row(at)));
@@ -122,8 +125,10 @@ fn split_decoding() {
     });
     on_each_device(|device| {
         let lengths = device.upload(&lengths.map(|length| length as u32), [batches])?;
-        let mut partials = device.zeros([batches, kv_heads, splits, group, 64])?;
-        let mut log_totals = device.zeros([batches, kv_heads, splits, group])?;
+        let shares = [batches, kv_heads, splits, group];
+        let mut log_totals = Array::from_fn(shares, |_| f64::NAN).on(device)?;
+        let mut partials =
+            Array::from_fn([batches, kv_heads, splits, group, 64], |_| f64::NAN).on(device)?;
         let (q, k, v, mut got) = (
             q.on(device)?,
             k.on(device)?,

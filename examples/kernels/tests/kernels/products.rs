@@ -3,7 +3,7 @@
 use tile_runtime::lang::*;
 use tile_runtime::{Device, Error};
 
-use crate::support::{Array, BF16, F16, bits, dot, on_each_device};
+use crate::support::{Array, BF16, BLANK, F16, bits, dot, on_each_device};
 
 /// `[m, n, k]`: ragged on every side, aligned, tiny, and with nothing to sum.
 const SHAPES: [[usize; 3]; 4] = [[131, 67, 137], [64, 64, 128], [1, 1, 1], [3, 2, 0]];
@@ -86,15 +86,19 @@ fn gemv() {
 #[test]
 fn grouped_gemm() {
     let (starts, tokens, n, k) = ([0, 70, 70, 71, 135], 50, 37, 45);
-    let (experts, rows) = (starts.len() - 1, starts[starts.len() - 1]);
+    // Expert 1 has no tokens, and only the spare entries at the end of `order` name token 0.
+    let (experts, used) = (starts.len() - 1, starts[starts.len() - 1]);
+    let rows = used + 9;
     let (x, w) = (
-        Array::random([tokens, k], 1),
-        Array::random([experts, n, k], 2),
+        Array::random([tokens, k], 1).poisoned(|[token, _]| token == 0),
+        Array::random([experts, n, k], 2).poisoned(|[expert, ..]| expert == 1),
     );
-    let token = |row: usize| row * 7 % tokens;
+    let token = |row: usize| if row < used { 1 + row * 5 % 49 } else { 0 };
     let y = Array::from_fn([rows, n], |[row, j]| {
-        let expert = starts.iter().rposition(|&start| start <= row).unwrap();
-        dot(x.row([token(row), 0]), w.row([expert, j, 0]))
+        match starts.iter().rposition(|&start| start <= row).unwrap() {
+            expert if expert == experts => BLANK,
+            expert => dot(x.row([token(row), 0]), w.row([expert, j, 0])),
+        }
     });
     let order = Array::from_fn([rows], |[row]| token(row) as f64);
     let starts = Array::from_fn([experts + 1], |[expert]| starts[expert] as f64);
@@ -225,6 +229,7 @@ fn conv2d() {
     let cases = [
         ([2, 9, 7, 35], [3, 2, 35, 5], 1, 1),
         ([1, 8, 11, 3], [3, 3, 3, 67], 2, 2),
+        ([1, 7, 9, 8], [2, 2, 8, 8], 3, 0),
     ];
     for (
         input @ [images, height, width, channels],
@@ -234,6 +239,10 @@ fn conv2d() {
     ) in cases
     {
         let (x, w) = (Array::random(input, 1), Array::random(taps, 2));
+        // A stride longer than the filter passes over some pixels.
+        let x = x.poisoned(|[_, row, column, _]| {
+            (row + padding) % stride >= taps_y || (column + padding) % stride >= taps_x
+        });
         let side = |length, taps| (length + 2 * padding - taps) / stride + 1;
         let shape = [images, side(height, taps_y), side(width, taps_x), filters];
         let y = Array::from_fn(shape, |[image, i, j, filter]| {

@@ -24,6 +24,9 @@ pub fn on_each_device(mut test: impl FnMut(&Device) -> Result<(), Error>) {
     }
 }
 
+/// A value that shows where a kernel did not write.
+pub const BLANK: f64 = 99.0;
+
 /// Seeded bits.
 pub fn bits(seed: u64) -> impl FnMut() -> u64 {
     let mut state = seed;
@@ -68,6 +71,15 @@ impl<const N: usize> Array<N> {
         Self { data, ..*self }
     }
 
+    /// With NaN and infinities wherever an element is `unused`, so that any use of one shows.
+    pub fn poisoned(&self, unused: impl Fn([usize; N]) -> bool) -> Self {
+        let poison = [f64::NAN, f64::INFINITY, f64::NEG_INFINITY];
+        Self::from_fn(self.shape, |at| match unused(at) {
+            true => poison[at.iter().sum::<usize>() % poison.len()],
+            false => self.at(at),
+        })
+    }
+
     /// The elements along the last axis, from `index` on.
     pub fn row(&self, index: [usize; N]) -> &[f64] {
         let digits = index.iter().zip(&self.shape);
@@ -84,9 +96,9 @@ impl<const N: usize> Array<N> {
         device.upload(&data, self.shape)
     }
 
-    /// A tensor of this shape, full of a value that shows where a kernel failed to write.
+    /// A tensor of this shape, full of [`BLANK`].
     pub fn blank<T: Number>(&self, device: &Device) -> Result<Tensor<T>, Error> {
-        self.map(|_| 99.0).on(device)
+        self.map(|_| BLANK).on(device)
     }
 
     /// Requires each element of `got` to be within `tolerance * (1 + |expected|)` of this one's.
