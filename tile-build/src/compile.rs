@@ -229,6 +229,7 @@ impl Compiler {
         } = task.job;
         let mut options = Options::new(symbol);
         options.trace = self.trace;
+        options.beside_lower_levels = true;
         let mut unit = Unit {
             key: key.clone(),
             arch: target.name().to_owned(),

@@ -76,9 +76,23 @@ impl Slots {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[allow(missing_docs)]
 pub enum Condition {
-    MultipleOf { slot: usize, factor: u64 },
-    AtMost { slot: usize, limit: u64 },
-    Equals { slot: usize, value: u64 },
+    MultipleOf {
+        slot: usize,
+        factor: u64,
+    },
+    AtMost {
+        slot: usize,
+        limit: u64,
+    },
+    Equals {
+        slot: usize,
+        value: u64,
+    },
+    /// It equals the product of two other slots, modulo 2⁶⁴.
+    Product {
+        slot: usize,
+        factors: [usize; 2],
+    },
 }
 
 /// What NVIDIA's tensor memory accelerator must know to copy boxes of one tensor. Elements outside
@@ -131,6 +145,10 @@ impl Variant {
             Condition::MultipleOf { slot, factor } => slots[slot].is_multiple_of(factor),
             Condition::AtMost { slot, limit } => slots[slot] <= limit,
             Condition::Equals { slot, value } => slots[slot] == value,
+            Condition::Product {
+                slot,
+                factors: [a, b],
+            } => slots[slot] == slots[a].wrapping_mul(slots[b]),
         })
     }
 }

@@ -216,9 +216,9 @@ impl std::fmt::Display for Site {
 /// A config's code for one architecture.
 #[derive(Debug)]
 pub struct Image {
-    /// `sse2`, `avx2`, `avx512`, `neon`, or a name like `sm_80` or `gfx942`.
+    /// A level of the CPU such as `avx2`, or a name like `sm_80` or `gfx942`.
     pub arch: &'static str,
-    /// Best first. The last has no conditions.
+    /// Best first. A launch that none allows goes to the next image that the device can run.
     pub variants: &'static [Variant],
 }
 
@@ -255,6 +255,10 @@ pub enum Condition {
     },
     /// For a config that runs only when a caller chooses it.
     Never,
+    Product {
+        slot: usize,
+        factors: [usize; 2],
+    },
 }
 
 impl Condition {
@@ -268,6 +272,10 @@ impl Condition {
             Self::AtLeast { slot, limit } => slots[slot] >= limit,
             Self::Equals { slot, value } => slots[slot] == value,
             Self::Never => false,
+            Self::Product {
+                slot,
+                factors: [a, b],
+            } => slots[slot] == slots[a].wrapping_mul(slots[b]),
         })
     }
 }

@@ -12,6 +12,7 @@ use tile_build::{Declared, arch};
 use tile_compiler::front::{Config, ConstValue};
 use tile_compiler::ir::{self, DType};
 use tile_compiler::{Options, Target, Variant};
+use tile_runtime::Device;
 
 use crate::cargo::{self, Cargo};
 use crate::kernels::Kernels;
@@ -32,6 +33,9 @@ pub struct Explain {
     /// The variant, such as `general` [default: the fastest]
     #[arg(long, value_name = "NAME")]
     variant: Option<String>,
+    /// The level of the CPU, such as `avx2` [default: this machine's]
+    #[arg(long, value_name = "NAME")]
+    level: Option<String>,
     /// Explain the default config with these changes, such as `BM=64,threads=256`
     #[arg(long, value_name = "NAME=VALUE,..", value_parser = change, value_delimiter = ',')]
     with: Vec<(String, ConstValue)>,
@@ -93,8 +97,7 @@ impl Explain {
                 continue;
             }
             for &arch in &kernels.archs {
-                // The levels of one CPU differ in their vectors alone, so the best stands for all.
-                let Some(target) = arch::targets(arch, &kernels.triple).into_iter().next() else {
+                let Some(target) = self.target(arch, &kernels.triple)? else {
                     continue;
                 };
                 for (origin, config) in self.configs(declared, types, arch, &tuning)? {
@@ -126,6 +129,20 @@ impl Explain {
             terminal::status("Wrote", path.display());
         }
         Ok(passed)
+    }
+
+    /// Of the CPU's levels, the one that was asked for, else the best that this machine has, else the best.
+    fn target(&self, arch: &str, triple: &str) -> Result<Option<Target>> {
+        let targets = arch::targets(arch, triple);
+        if let Some(level) = self.level.as_ref().filter(|_| arch == arch::CPU) {
+            let names = Vec::from_iter(targets.iter().map(Target::name)).join(", ");
+            let found = targets.into_iter().find(|it| it.name() == level);
+            return found
+                .map(Some)
+                .with_context(|| format!("--level: {triple} has {names}, and no `{level}`"));
+        }
+        let is_here = |it: &&Target| Device::open(&format!("cpu:{}", it.name())).is_ok();
+        Ok(targets.iter().find(is_here).or(targets.first()).cloned())
     }
 
     fn configs(

@@ -211,6 +211,9 @@ fn conditions(kernel: &Kernel, conditions: &[Condition]) -> Vec<Vec<String>> {
             Condition::MultipleOf { slot, factor } => (slot, format!("a multiple of {factor}")),
             Condition::AtMost { slot, limit } => (slot, format!("at most {limit}")),
             Condition::Equals { slot, value } => (slot, value.to_string()),
+            Condition::Product { slot, factors } => {
+                (slot, factors.map(|it| names[&it].as_str()).join(" × "))
+            }
         };
         tests.entry(slot).or_default().push(test);
     }

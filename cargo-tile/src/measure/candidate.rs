@@ -156,30 +156,18 @@ fn slots(kernel: &ir::Kernel, binding: &Binding) -> Vec<u64> {
 /// slow a search. The runtime checks the conditions again.
 fn needed(variants: &[Variant], slots: &[u64]) -> Vec<protocol::Variant> {
     let mut needed = Vec::new();
-    for variant in variants {
+    for variant in variants.iter().filter(|variant| variant.allows(slots)) {
         let conditions = variant.conditions.iter().map(|condition| match *condition {
-            Condition::MultipleOf { slot, factor } => (
-                slots[slot].is_multiple_of(factor),
-                protocol::Condition::MultipleOf(slot, factor),
-            ),
-            Condition::AtMost { slot, limit } => (
-                slots[slot] <= limit,
-                protocol::Condition::AtMost(slot, limit),
-            ),
-            Condition::Equals { slot, value } => (
-                slots[slot] == value,
-                protocol::Condition::Equals(slot, value),
-            ),
+            Condition::MultipleOf { slot, factor } => protocol::Condition::MultipleOf(slot, factor),
+            Condition::AtMost { slot, limit } => protocol::Condition::AtMost(slot, limit),
+            Condition::Equals { slot, value } => protocol::Condition::Equals(slot, value),
+            Condition::Product { slot, factors } => protocol::Condition::Product(slot, factors),
         });
-        let (holds, conditions): (Vec<_>, _) = conditions.unzip();
-        if holds.contains(&false) {
-            continue;
-        }
         let maps = variant.tensor_maps.iter();
         needed.push(protocol::Variant {
             name: variant.name.to_owned(),
             symbol: variant.symbol.clone(),
-            conditions,
+            conditions: conditions.collect(),
             threads: variant.threads,
             shared_bytes: variant.shared_bytes,
             scratch_bytes: variant.scratch_bytes,

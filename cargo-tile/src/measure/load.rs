@@ -31,6 +31,7 @@ pub fn describe(
             Condition::MultipleOf(slot, factor) => tile::Condition::MultipleOf { slot, factor },
             Condition::AtMost(slot, limit) => tile::Condition::AtMost { slot, limit },
             Condition::Equals(slot, value) => tile::Condition::Equals { slot, value },
+            Condition::Product(slot, factors) => tile::Condition::Product { slot, factors },
         });
         let code = if is_cpu {
             cpu_code(variant)?

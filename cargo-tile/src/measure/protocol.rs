@@ -50,6 +50,7 @@ pub enum Condition {
     MultipleOf(usize, u64),
     AtMost(usize, u64),
     Equals(usize, u64),
+    Product(usize, [usize; 2]),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use tile_runtime::lang::*;
 #[kernel(
     config(BM = 64, BN = 64, BK = 32),
     config(arch = "amd", threads = 256),
-    config(arch = "cpu", BM = 96)
+    config(arch = "cpu", BM = 384, BN = 128, BK = 64)
 )]
 pub fn conv2d<const BM: usize, const BN: usize, const BK: usize>(
     #[shape(images, height, width, channels)] x: &Tensor<f16>,

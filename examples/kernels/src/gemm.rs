@@ -10,7 +10,7 @@ fn gelu(x: f32) -> f32 {
 #[kernel(
     config(BM = 128, BN = 64, BK = 32, STAGES = 3),
     config(arch = "amd", STAGES = 2, threads = 256),
-    config(arch = "cpu", BM = 96, BN = 128, BK = 128)
+    config(arch = "cpu", BM = 256, BN = 128, BK = 256)
 )]
 pub fn linear_gelu<const BM: usize, const BN: usize, const BK: usize, const STAGES: usize>(
     #[shape(m, k)] x: &Tensor<f16>,

@@ -11,7 +11,7 @@ const MX_BLOCK: usize = 32;
 #[kernel(
     config(BM = 64, BN = 64, BK = 64),
     config(arch = "amd", threads = 256),
-    config(arch = "cpu", BM = 96, BK = 128)
+    config(arch = "cpu", BM = 256, BN = 128, BK = 256)
 )]
 pub fn mxfp4_gemm<const BM: usize, const BN: usize, const BK: usize>(
     #[shape(m, k)] x: &Tensor<bf16>,
@@ -39,7 +39,11 @@ pub fn mxfp4_gemm<const BM: usize, const BN: usize, const BK: usize>(
 }
 
 /// Signed 4-bit weights, with a scale for each `group` along a row.
-#[kernel(config(BM = 64, BN = 64, BK = 64), config(arch = "amd", threads = 256))]
+#[kernel(
+    config(BM = 64, BN = 64, BK = 64),
+    config(arch = "amd", threads = 256),
+    config(arch = "cpu", BM = 256, BN = 128)
+)]
 pub fn int4_gemm<const BM: usize, const BN: usize, const BK: usize>(
     #[shape(m, k)] x: &Tensor<f16>,
     #[shape(n, k.div_ceil(2))] w: &Tensor<i4x2>,
@@ -70,7 +74,11 @@ pub fn int4_gemm<const BM: usize, const BN: usize, const BK: usize>(
 }
 
 /// BitNet: 8-bit activations and 2-bit weights, summed exactly.
-#[kernel(config(BM = 64, BN = 64, BK = 64), config(arch = "amd", threads = 256))]
+#[kernel(
+    config(BM = 64, BN = 64, BK = 64),
+    config(arch = "amd", threads = 256),
+    config(arch = "cpu", BM = 256, BN = 128, BK = 512)
+)]
 pub fn bitnet_gemm<const BM: usize, const BN: usize, const BK: usize>(
     #[shape(m, k)] x: &Tensor<i8>,
     #[shape(n, k.div_ceil(4))] w: &Tensor<i2x4>,

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-void kernel_general(const uint64_t *slots, void *scratch, uint64_t first, uint64_t end);
+void ENTRY(const uint64_t *slots, void *scratch, uint64_t first, uint64_t end);
 
 int main(void) {
     uint64_t head[2], slots[21] = {0}, count = 0;
@@ -21,6 +21,6 @@ int main(void) {
     slots[15] = head[0], slots[16] = slots[17] = 1;
     // All ones is a NaN, so a read of scratch memory that was never written shows.
     void *scratch = memset(aligned_alloc(64, head[1] + 64), 0xFF, head[1]);
-    kernel_general(slots, scratch, 0, head[0]);
+    ENTRY(slots, scratch, 0, head[0]);
     return fwrite(data, 4, count, stdout) != count;
 }

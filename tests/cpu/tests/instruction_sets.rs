@@ -1,12 +1,13 @@
 //! Links each instruction set's code into a C program and runs it, NEON under `qemu-aarch64`.
-//! AVX-512 code is compiled for its own target, but what runs is its IR compiled for AVX2.
+//! Code for an x86-64 level that this machine lacks is only compiled.
 
 use std::fs::{self, File};
 use std::process::Command;
 
 use tile_build::toolchain::Toolchain;
-use tile_compiler::target::{Cpu, Isa};
+use tile_compiler::target::Cpu;
 use tile_compiler::{Options, Target, front};
+use tile_runtime::Device;
 
 const X86: &str = "x86_64-unknown-linux-gnu";
 const ARM: &str = "aarch64-unknown-linux-gnu";
@@ -48,34 +49,34 @@ fn check(body: &str, blocks: usize, tensors: [Matrix; 3], want: Matrix, toleranc
     let (tools, folder) = (Toolchain::discover().unwrap(), tempfile::tempdir().unwrap());
     let [object, program, input] =
         ["kernel.o", "program", "input"].map(|name| folder.path().join(name));
-    for cpu in [X86, ARM].into_iter().flat_map(Cpu::levels) {
-        let variant =
-            tile_compiler::compile(&kernel, &Target::Cpu(cpu.clone()), &Options::new("kernel"))
-                .unwrap()
-                .remove(0);
-        for isa in [cpu.isa]
-            .into_iter()
-            .chain((cpu.isa == Isa::Avx512).then_some(Isa::Avx2))
-        {
-            let compiled = tools
-                .compile(
-                    &variant.llvm,
-                    &Target::Cpu(Cpu { isa, ..cpu.clone() }),
-                    "test",
-                )
-                .unwrap();
-            fs::write(&object, compiled.binary.unwrap()).unwrap();
-            let needed =
-                String::from_utf8(output(Command::new("llvm-nm-22").arg("-uj").arg(&object)))
-                    .unwrap();
-            assert!(
-                needed
-                    .lines()
-                    .all(|name| ["memcpy", "memmove", "memset"].contains(&name)),
-                "{isa:?} needs {needed}"
-            );
+    let variants = |cpu: Cpu| {
+        let mut options = Options::new("kernel");
+        options.beside_lower_levels = cpu.isa != cpu.isa.base();
+        let variants = tile_compiler::compile(&kernel, &Target::Cpu(cpu.clone()), &options);
+        (variants.unwrap().into_iter()).map(move |variant| (cpu.clone(), variant))
+    };
+    for (cpu, variant) in [X86, ARM]
+        .into_iter()
+        .flat_map(Cpu::levels)
+        .flat_map(variants)
+    {
+        let compiled = tools
+            .compile(&variant.llvm, &Target::Cpu(cpu.clone()), "test")
+            .unwrap();
+        fs::write(&object, compiled.binary.unwrap()).unwrap();
+        let needed =
+            String::from_utf8(output(Command::new("llvm-nm-22").arg("-uj").arg(&object))).unwrap();
+        assert!(
+            needed
+                .lines()
+                .all(|name| ["memcpy", "memmove", "memset"].contains(&name)),
+            "{:?} needs {needed}",
+            cpu.isa
+        );
+        if cpu.isa.is_x86() && Device::open(&format!("cpu:{}", cpu.isa.name())).is_err() {
+            continue;
         }
-        let on_arm = cpu.isa == Isa::Neon;
+        let on_arm = !cpu.isa.is_x86();
         let driver = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/driver.c");
         let compiler = if on_arm {
             "aarch64-linux-gnu-gcc"
@@ -84,7 +85,7 @@ fn check(body: &str, blocks: usize, tensors: [Matrix; 3], want: Matrix, toleranc
         };
         output(
             Command::new(compiler)
-                .args(["-static", driver])
+                .args(["-static", &format!("-DENTRY={}", variant.symbol), driver])
                 .arg(&object)
                 .arg("-o")
                 .arg(&program),

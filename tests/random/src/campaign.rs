@@ -174,7 +174,9 @@ pub fn replay(cases: &[Case]) -> Result<bool> {
     let mut cases = cases.to_vec();
     for target in cases.iter_mut().flat_map(|case| &mut case.targets) {
         if execute::named(target).is_err()
-            && ["avx512", "avx2", "sse2", "neon"].contains(&target.as_str())
+            && (target.starts_with("avx")
+                || target.starts_with("sse")
+                || target.starts_with("neon"))
         {
             *target = execute::cpus()
                 .first()

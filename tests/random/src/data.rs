@@ -180,6 +180,13 @@ impl Array {
         &mut self.memory[at / MARGIN].0[at % MARGIN..][..size]
     }
 
+    /// All of its memory, with the margins.
+    pub fn memory_mut(&mut self) -> &mut [u8] {
+        let length = self.memory.len() * MARGIN;
+        // SAFETY: a line is nothing but its bytes, and they stay borrowed.
+        unsafe { std::slice::from_raw_parts_mut(self.memory.as_mut_ptr().cast(), length) }
+    }
+
     /// The address of element zero.
     pub fn address(&mut self) -> *mut u8 {
         self.memory

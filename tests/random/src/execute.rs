@@ -12,7 +12,7 @@ use tile_compiler::{ErrorKind, Options, Target, front};
 use crate::case::{Case, Launch};
 use crate::data::Argument;
 use crate::launch::{self, Loaded};
-use crate::{Result, reference};
+use crate::{Result, emulated, reference};
 
 /// The subcommand that leads here.
 pub const COMMAND: &str = "execute";
@@ -23,8 +23,8 @@ pub const AGREED: &str = "agreed: ";
 /// What the process prints if the kernel is too large for the target, as it may be.
 pub const TOO_LARGE: &str = "too large";
 
-/// The fast paths whose use is counted, each with what marks it in LLVM IR.
-const FEATURES: [(&str, &str); 7] = [
+/// The fast paths whose use is counted, each with what marks it in LLVM IR or in a remark.
+const FEATURES: &[(&str, &str)] = &[
     ("mma.sync", "nvvm.mma."),
     ("cp.async", "cp.async.c"),
     ("wgmma", "wgmma.mma_async"),
@@ -32,6 +32,23 @@ const FEATURES: [(&str, &str); 7] = [
     ("MFMA", "amdgcn.mfma"),
     ("WMMA", "amdgcn.wmma"),
     ("stack", "alloca ["),
+    ("several-axes", "along axis 0 by"),
+    ("scalar-loop", "stays scalar"),
+    ("serial-lanes", "as they are independent"),
+    ("partial-sums", "each with a partial result"),
+    ("dot", "products in one step"),
+    ("pmaddwd", "pmadd"),
+    ("pmaddubsw", "pmadd.ub"),
+    ("VNNI", "vpdpbusd"),
+    ("bf16-pairs", "dpbf16ps"),
+    ("grouped-product", "to each sum at once"),
+    ("few-rows", "is not packed"),
+    ("loaded-table", "is looked up in registers"),
+    ("computed-table", "few bits of a byte"),
+    ("gather", "masked.gather"),
+    ("scatter", "masked.scatter"),
+    ("masked", "masked.store"),
+    ("flattened", "is indexed flat"),
 ];
 
 /// Random kernels are small, so some are compiled as if GPU code and registers had far less room.
@@ -73,20 +90,14 @@ pub fn main(library: &Path, jobs: &[&str]) -> Result<bool> {
 
 /// This machine's instruction sets, best first.
 pub fn cpus() -> Vec<Cpu> {
-    let best = tile_runtime::Device::open("cpu")
-        .map(|device| device.arch().to_owned())
-        .unwrap_or_default();
-    let levels = Cpu::levels(&format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
+    let mut levels = Cpu::levels(&format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
+    levels.retain(|cpu| tile_runtime::Device::open(&format!("cpu:{}", cpu.isa.name())).is_ok());
     levels
-        .into_iter()
-        .skip_while(|cpu| cpu.isa.name() != best)
-        .collect()
 }
 
 pub fn named(name: &str) -> Result<Target> {
     let cpu = || {
-        cpus()
-            .into_iter()
+        (cpus().into_iter().chain(emulated::cpus()))
             .find(|cpu| cpu.isa.name() == name)
             .map(Target::Cpu)
     };
@@ -150,9 +161,13 @@ fn check(
             .iter()
             .filter(|variant| loaded.contains_key(variant.name))
     };
+    let shows = |variant: &tile_compiler::Variant, mark: &str| {
+        variant.llvm.contains(mark) || variant.remarks.iter().any(|it| it.text.contains(mark))
+    };
     let features = FEATURES
-        .into_iter()
-        .filter(|(_, mark)| ran().any(|variant| variant.llvm.contains(mark)));
+        .iter()
+        .copied()
+        .filter(|(_, mark)| ran().any(|variant| shows(variant, mark)));
     let names = ran()
         .map(|variant| variant.name)
         .chain(features.map(|(name, _)| name));

@@ -12,6 +12,7 @@ use tile_runtime::{Device, Element, View, ViewMut};
 use crate::Result;
 use crate::case::Case;
 use crate::data::{Argument, Array};
+use crate::emulated::{self, Emulated};
 
 thread_local! {
     /// The grid of the launch under way, since a descriptor's host function can capture nothing.
@@ -85,14 +86,43 @@ pub fn allows(variant: &Variant, slots: &[u64]) -> bool {
 }
 
 /// A variant, ready to run.
-pub struct Loaded {
+pub enum Loaded {
+    Here(Embedded),
+    Emulated(Emulated),
+}
+
+impl Loaded {
+    pub fn new(
+        toolchain: &Toolchain,
+        target: &Target,
+        kernel: &Kernel,
+        variant: &Variant,
+    ) -> Result<Self> {
+        Ok(match target {
+            Target::Cpu(cpu) if emulated::cpus().contains(cpu) => {
+                Self::Emulated(Emulated::new(toolchain, target, variant)?)
+            }
+            _ => Self::Here(Embedded::new(toolchain, target, kernel, variant)?),
+        })
+    }
+
+    pub fn launch(&self, case: &Case, arguments: &mut [Argument], grid: [u64; 3]) -> Result<()> {
+        match self {
+            Self::Here(code) => code.launch(case, arguments, grid),
+            Self::Emulated(code) => code.launch(arguments, grid),
+        }
+    }
+}
+
+/// A variant as the runtime knows it.
+pub struct Embedded {
     device: Device,
     images: &'static [tile::Image],
     sites: &'static [tile::Site],
 }
 
-impl Loaded {
-    pub fn new(
+impl Embedded {
+    fn new(
         toolchain: &Toolchain,
         target: &Target,
         kernel: &Kernel,
@@ -117,6 +147,7 @@ impl Loaded {
             Condition::MultipleOf { slot, factor } => tile::Condition::MultipleOf { slot, factor },
             Condition::AtMost { slot, limit } => tile::Condition::AtMost { slot, limit },
             Condition::Equals { slot, value } => tile::Condition::Equals { slot, value },
+            Condition::Product { slot, factors } => tile::Condition::Product { slot, factors },
         }));
         let variants = leak([tile::Variant {
             name: variant.name,
@@ -137,7 +168,7 @@ impl Loaded {
         })
     }
 
-    pub fn launch(&self, case: &Case, arguments: &mut [Argument], grid: [u64; 3]) -> Result<()> {
+    fn launch(&self, case: &Case, arguments: &mut [Argument], grid: [u64; 3]) -> Result<()> {
         let mut args = Vec::new();
         for (param, argument) in case.params.iter().zip(arguments) {
             args.push(match argument {

@@ -3,6 +3,7 @@
 mod campaign;
 mod case;
 mod data;
+mod emulated;
 mod execute;
 mod generate;
 mod launch;
@@ -19,7 +20,8 @@ usage: tile-random run FIRST COUNT [TARGET...]   check COUNT seeds; keep failure
        tile-random show SEED                     print a seed's kernel
        tile-random replay FILE...                check saved kernels on the targets they name
        tile-random shrink FILE                   print the smallest part of a kernel that still fails
-A TARGET is an instruction set, a GPU architecture, or `cpu` or `gpu` for each of those in turn.";
+A TARGET is an instruction set, a GPU architecture, or `cpu` or `gpu` for each of those in turn.
+`cpu` is the sets of this machine; `neon` and `neondot` run elsewhere under qemu-aarch64.";
 
 const BOTH: &[&str] = &["cpu", "gpu"];
 

@@ -21,6 +21,14 @@ fn a_quick_batch_agrees_with_rustc() {
 }
 
 #[test]
+fn aarch64_agrees_too() {
+    agree(
+        &["run", "200", "12", "neon", "neondot"].map(String::from),
+        None,
+    );
+}
+
+#[test]
 fn the_oldest_llvm_agrees_too() {
     let arguments = ["run", "100", "12", "cpu", "sm_80", "gfx942", "gfx1100"];
     agree(&arguments.map(String::from), Some("/usr/lib/llvm-19/bin"));

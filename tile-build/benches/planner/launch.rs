@@ -67,7 +67,7 @@ pub struct Code {
 impl Code {
     pub fn compile(tools: &Toolchain, kernel: &ir::Kernel, target: &Target) -> Result<Self> {
         let variants = tile_compiler::compile(kernel, target, &Options::new("timed"))?;
-        let variant = variants.last().ok_or("there is no variant")?;
+        let variant = variants.first().ok_or("there is no variant")?;
         let hash = sha256(format!("{} {}", target.name(), variant.llvm).as_bytes());
         let path = format!("{}/planner-{hash}.so", env!("CARGO_TARGET_TMPDIR"));
         if !std::fs::exists(&path)? {

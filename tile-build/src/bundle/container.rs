@@ -13,9 +13,12 @@
 
 use std::fmt;
 
+use tile_compiler::abi::Condition;
+
 use super::{Bundle, manifest};
 
-const VERSION: u64 = 1;
+/// The newest. It adds `product` lines to the manifest, and a bundle with none is written as version 1.
+const VERSION: u64 = 2;
 const HEADER_BYTES: usize = 56;
 
 /// The mark is kept reversed, so that a program that reads bundles does not seem to hold one.
@@ -45,7 +48,7 @@ impl fmt::Display for FormatError {
             Self::Unrelated => f.write_str("not a bundle of tile images"),
             Self::Version(version) => write!(
                 f,
-                "the bundle is of version {version}, and this release of tile reads {VERSION}"
+                "the bundle is of version {version}, and this release of tile reads up to {VERSION}"
             ),
             Self::Truncated => f.write_str("the bundle is truncated"),
             Self::Damaged(how) => write!(f, "the bundle is damaged: {how}"),
@@ -82,7 +85,14 @@ impl Bundle {
             offsets.push(HEADER_BYTES + body.len());
             body.extend_from_slice(image.bytes.as_deref().map_or(&[], |bytes| bytes));
         }
-        let numbers = [VERSION, manifest as u64, (body.len() - manifest) as u64];
+        let mut conditions = self
+            .units
+            .iter()
+            .flat_map(|unit| &unit.variants)
+            .flat_map(|it| &it.conditions);
+        let has_products = conditions.any(|it| matches!(it, Condition::Product { .. }));
+        let version = if has_products { VERSION } else { 1 };
+        let numbers = [version, manifest as u64, (body.len() - manifest) as u64];
         let numbers = numbers.map(u64::to_le_bytes);
         let bytes = [&mark(), numbers.as_flattened(), &checksum(&body), &body].concat();
         Encoded { bytes, offsets }
@@ -102,7 +112,7 @@ fn decode(bytes: &[u8]) -> Result<(Bundle, usize), FormatError> {
     let (header, rest) = (bytes.split_at_checked(HEADER_BYTES)).ok_or(FormatError::Truncated)?;
     let [version, manifest, images] =
         [2, 3, 4].map(|word| u64::from_le_bytes(header.as_chunks().0[word]));
-    if version != VERSION {
+    if !(1..=VERSION).contains(&version) {
         return Err(FormatError::Version(version));
     }
     let length = manifest

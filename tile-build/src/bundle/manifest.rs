@@ -8,6 +8,7 @@
 //! gap      SITE MESSAGE
 //! variant  NAME SYMBOL THREADS SHARED SCRATCH
 //! when     multiple-of|at-most|equals SLOT NUMBER
+//! product  SLOT SLOT SLOT
 //! map      SLOT ELEMENT-BYTES SWIZZLE-BYTES LENGTH...
 //! usage    REGISTERS SPILLS STACK STATIC-SHARED
 //! warning  TEXT
@@ -102,6 +103,13 @@ fn print_variant(text: &mut String, variant: &Variant) {
             Condition::MultipleOf { slot, factor } => ("multiple-of", slot, factor),
             Condition::AtMost { slot, limit } => ("at-most", slot, limit),
             Condition::Equals { slot, value } => ("equals", slot, value),
+            Condition::Product {
+                slot,
+                factors: [a, b],
+            } => {
+                record(text, "product", &[&slot, &a, &b]);
+                continue;
+            }
         };
         record(text, "when", &[&test, &slot, &number]);
     }
@@ -220,6 +228,12 @@ fn parse_detail(variant: &mut Variant, fields: &[&str], images: &mut &[u8]) -> O
                 },
                 _ => return None,
             });
+        }
+        ["product", slot, a, b] => {
+            let (slot, factors) = (number(slot)?, [number(a)?, number(b)?]);
+            variant
+                .conditions
+                .push(Condition::Product { slot, factors });
         }
         ["map", slot, element, swizzle, ref shape @ ..] => variant.tensor_maps.push(TensorMap {
             slot: number(slot)?,

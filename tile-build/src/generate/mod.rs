@@ -210,7 +210,7 @@ impl Writer<'_> {
         });
 
         let units: Vec<&Unit> = self.units.by_ref().take(lowered.jobs.len()).collect();
-        let built = units.into_iter().filter(|unit| unit.gap.is_none());
+        let built = units.into_iter().filter(|unit| !unit.variants.is_empty());
         configs::Parts {
             images: built
                 .map(|unit| (unit.arch.clone(), self.image(unit)))
@@ -305,6 +305,13 @@ fn condition(condition: &Condition) -> TokenStream {
         }
         Condition::AtMost { slot, limit } => (quote!(AtMost), slot, quote!(limit), limit),
         Condition::Equals { slot, value } => (quote!(Equals), slot, quote!(value), value),
+        Condition::Product {
+            slot,
+            factors: [a, b],
+        } => {
+            let [slot, a, b] = [slot, a, b].map(number);
+            return quote!(tile::Condition::Product { slot: #slot, factors: [#a, #b] });
+        }
     };
     let (slot, value) = (number(slot), Literal::u64_unsuffixed(value));
     quote!(tile::Condition::#test { slot: #slot, #field: #value })

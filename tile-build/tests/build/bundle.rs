@@ -4,6 +4,7 @@ use tile_build::bundle::{Bundle, FormatError, Image, Refusal, Unit, Variant, sca
 use tile_compiler::abi::Condition;
 
 const VERSION_1: &[u8] = include_bytes!("../fixtures/bundle-1.tile");
+const VERSION_2: &[u8] = include_bytes!("../fixtures/bundle-2.tile");
 
 fn sample() -> Bundle {
     let variant = Variant {
@@ -55,6 +56,18 @@ fn version_1_is_read_and_written() {
 }
 
 #[test]
+fn version_2_is_read_and_written() {
+    let mut bundle = sample();
+    let product = Condition::Product {
+        slot: 3,
+        factors: [4, 2],
+    };
+    bundle.units[0].variants[0].conditions.push(product);
+    assert_eq!(bundle.encode().bytes, VERSION_2);
+    assert_eq!(Bundle::decode(VERSION_2), Ok(bundle));
+}
+
+#[test]
 fn every_cut_and_every_changed_byte_is_noticed() {
     for at in 0..VERSION_1.len() {
         let mut changed = VERSION_1.to_vec();
@@ -63,6 +76,6 @@ fn every_cut_and_every_changed_byte_is_noticed() {
         assert!(Bundle::decode(&VERSION_1[..at]).is_err(), "length {at}");
     }
     let mut newer = VERSION_1.to_vec();
-    newer[16] = 2;
-    assert_eq!(Bundle::decode(&newer), Err(FormatError::Version(2)));
+    newer[16] = 3;
+    assert_eq!(Bundle::decode(&newer), Err(FormatError::Version(3)));
 }

@@ -1,6 +1,6 @@
 //! What each operation reads and writes. No pass keeps its own idea of this.
 
-use crate::ir::{Access, Block, GpuOp, Kernel, Memory, Op, Stmt, TileId, View};
+use crate::ir::{Access, Block, CpuOp, GpuOp, Kernel, Memory, Op, Stmt, TileId, View};
 
 /// How memory is touched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,6 +42,25 @@ pub fn own(op: &Op, touch: &mut dyn FnMut(Memory, Touch)) {
         Op::Cumsum { tile, .. } => {
             touch(Tile(*tile), Read);
             touch(Tile(*tile), Write);
+        }
+        Op::Cpu(
+            CpuOp::Blocks { .. }
+            | CpuOp::IsFirst(_)
+            | CpuOp::Needed { .. }
+            | CpuOp::Lanes { .. }
+            | CpuOp::Prefetch { .. }
+            | CpuOp::Dot { .. }
+            | CpuOp::Lookup { .. },
+        ) => {}
+        Op::Cpu(CpuOp::Load { from, .. }) => touch(from.memory, Read),
+        Op::Cpu(CpuOp::Store { to, .. }) => touch(to.memory, Write),
+        Op::Cpu(CpuOp::Product(product)) => {
+            let added = (!product.overwrites).then_some(product.acc);
+            [Some(product.a.tile), Some(product.b), product.notes, added]
+                .into_iter()
+                .flatten()
+                .for_each(|tile| touch(Tile(tile), Read));
+            touch(Tile(product.acc), Write);
         }
         Op::Gpu(
             GpuOp::Barrier { .. }

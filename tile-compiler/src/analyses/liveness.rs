@@ -4,7 +4,7 @@
 //! one of a tile's buffers counts as a read, since a write to one buffer leaves the others as they are.
 
 use super::effects::{self, Touch};
-use crate::ir::{Block, GpuOp, Id, Kernel, Memory, Op, Stmt, TileId};
+use crate::ir::{Block, CpuOp, GpuOp, Id, Kernel, Memory, Op, Stmt, TileId};
 
 /// A set of live tiles. The default, which is empty, is what is live at the end of a kernel.
 #[derive(Clone, Debug, Default)]
@@ -94,7 +94,11 @@ impl Walk<'_, '_> {
                     self.stmts(&then.stmts, live);
                     live.add(&other);
                 }
-                Op::For { body, .. } | Op::While { body, .. } => self.repeat(body, live),
+                Op::For { body, .. }
+                | Op::While { body, .. }
+                | Op::Cpu(CpuOp::Lanes { body, .. } | CpuOp::Lookup { table: body, .. }) => {
+                    self.repeat(body, live)
+                }
                 Op::Parallel { body, .. } => {
                     let reads = before(self.kernel, &body.stmts, &Live::default());
                     live.add(&reads);

@@ -2,7 +2,9 @@
 //!
 //! The facts hold wherever a value is visible. They do not use the conditions of `If`s.
 
-use crate::ir::{Arena, BinaryOp, Block, Expr, Kernel, Op, Type, UnaryOp, Value};
+use std::collections::BTreeMap;
+
+use crate::ir::{Arena, BinaryOp, Block, CpuOp, Expr, Kernel, Op, Type, UnaryOp, Value};
 
 /// What is known about an integer or a `bool`, read as its own type reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +83,7 @@ pub fn analyse(kernel: &Kernel, max_extent: u64) -> Arena<Value, Range> {
         kernel,
         max_extent: max_extent.into(),
         ranges,
+        remainders: BTreeMap::new(),
     };
     analysis.block(&kernel.host);
     analysis.block(&kernel.body);
@@ -91,6 +94,8 @@ struct Analysis<'k> {
     kernel: &'k Kernel,
     max_extent: i128,
     ranges: Arena<Value, Range>,
+    /// What each remainder is of.
+    remainders: BTreeMap<Value, Value>,
 }
 
 impl Analysis<'_> {
@@ -99,6 +104,9 @@ impl Analysis<'_> {
             match &stmt.op {
                 Op::Let(value, expr) => {
                     let ty = self.kernel.values[*value];
+                    if let Expr::Binary(BinaryOp::Rem, of, _) = *expr {
+                        self.remainders.insert(*value, of);
+                    }
                     if let Some(range) = self.expr(ty, *expr).filter(|_| !ty.is_float()) {
                         self.ranges[*value] = range.wrapped(ty);
                     }
@@ -120,6 +128,19 @@ impl Analysis<'_> {
                     for (&index, &extent) in indices.iter().zip(extents) {
                         self.ranges[index] = Range::between(0, i128::from(extent) - 1);
                     }
+                }
+                &Op::Cpu(
+                    CpuOp::Lanes { index, count, .. }
+                    | CpuOp::Lookup {
+                        entry: index,
+                        entries: count,
+                        ..
+                    },
+                ) => {
+                    self.ranges[index] = Range::between(0, i128::from(count) - 1);
+                }
+                &Op::Cpu(CpuOp::Blocks { count, most }) => {
+                    self.ranges[count] = Range::between(1, most.into());
                 }
                 _ => {}
             }
@@ -172,6 +193,11 @@ impl Analysis<'_> {
             Expr::Select(_, a, b) => self.ranges[a].either(self.ranges[b]),
             Expr::Unary(UnaryOp::CountOnes | UnaryOp::LeadingZeros | UnaryOp::TrailingZeros, _) => {
                 Range::between(0, ty.bits().into())
+            }
+            Expr::Binary(BinaryOp::Sub, a, b)
+                if self.remainders.get(&b) == Some(&a) && self.ranges[a].min >= 0 =>
+            {
+                Range::between(0, self.ranges[a].max)
             }
             Expr::Binary(op, a, b) if ty.is_int() => {
                 binary(op, ty, self.ranges[a], self.ranges[b])?

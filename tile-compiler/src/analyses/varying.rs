@@ -3,6 +3,8 @@
 //! A load depends on its index alone: since iterations are independent, no other iteration writes
 //! what it reads.
 
+use std::collections::BTreeSet;
+
 use crate::ir::{Arena, Block, Kernel, Op, Value};
 
 /// For each value, bit `a` is set if it may differ along axis `a` of the `Parallel` that defines it.
@@ -44,4 +46,29 @@ fn propagate(block: &Block, axes: &mut Arena<Value, u32>) {
             .into_iter()
             .for_each(|inner| propagate(inner, axes));
     }
+}
+
+/// `root`, and the values of `block` that may depend on it.
+pub fn dependents(block: &Block, root: Value) -> BTreeSet<Value> {
+    let mut found = BTreeSet::from([root]);
+    block.walk(&mut |stmt| {
+        let mut depends = false;
+        stmt.each_use(&mut |value| depends |= found.contains(&value));
+        match stmt.op {
+            _ if !depends => {}
+            Op::For {
+                index, start, end, ..
+            } if !found.contains(&start) && !found.contains(&end) => {
+                found.extend(
+                    stmt.op
+                        .results()
+                        .into_iter()
+                        .chain(stmt.op.arguments())
+                        .filter(|&&it| it != index),
+                );
+            }
+            _ => found.extend(stmt.op.results().into_iter().chain(stmt.op.arguments())),
+        }
+    });
+    found
 }

@@ -94,6 +94,36 @@ impl<'k> Builder<'k> {
         self.binary(op, a, b)
     }
 
+    /// `a - b`, or zero if that would be negative, of unsigned integers.
+    pub fn saturating_sub(&mut self, a: Value, b: Value) -> Value {
+        let larger = self.binary(BinaryOp::Max, a, b);
+        self.binary(BinaryOp::Sub, larger, b)
+    }
+
+    /// `a / divisor`, rounded up, where their sum does not wrap.
+    pub fn div_ceil(&mut self, a: Value, divisor: impl Into<u64>) -> Value {
+        let divisor = divisor.into();
+        let raised = self.binary_const(BinaryOp::Add, a, divisor - 1);
+        self.binary_const(BinaryOp::Div, raised, divisor)
+    }
+
+    /// `high * base + low`.
+    pub fn digits(&mut self, high: Value, base: impl Into<u64>, low: Value) -> Value {
+        let first = self.binary_const(BinaryOp::Mul, high, base);
+        self.binary(BinaryOp::Add, first, low)
+    }
+
+    /// Defines `name`, which is declared already, as `value`.
+    pub fn alias(&mut self, name: Value, value: Value) {
+        self.push(Op::Let(name, Expr::Cast(value)));
+    }
+
+    /// Appends a block's statements, and gives what it yields.
+    pub fn inline(&mut self, block: Block) -> Vec<Value> {
+        self.stmts.extend(block.stmts);
+        block.yields
+    }
+
     /// A comparison.
     pub fn compare(&mut self, op: CompareOp, a: Value, b: Value) -> Value {
         self.define(Type::Bool, Expr::Compare(op, a, b))
@@ -217,6 +247,37 @@ impl<'k> Builder<'k> {
             then,
             otherwise: Block::default(),
             results: Vec::new(),
+        });
+    }
+
+    /// An `If`, and what the arm that runs returns.
+    pub fn choose(
+        &mut self,
+        condition: Value,
+        then: impl FnOnce(&mut Self) -> Vec<Value>,
+        otherwise: impl FnOnce(&mut Self) -> Vec<Value>,
+    ) -> Vec<Value> {
+        let (then, otherwise) = (self.block(then), self.block(otherwise));
+        let results = then
+            .yields
+            .iter()
+            .map(|&value| self.kernel.values.push(self.ty(value)));
+        let results = Vec::from_iter(results);
+        self.push(Op::If {
+            condition,
+            then,
+            otherwise,
+            results: results.clone(),
+        });
+        results
+    }
+
+    /// A serial loop over `0..end` that carries nothing.
+    pub fn count(&mut self, end: Value, body: impl FnOnce(&mut Self, Value)) {
+        let start = self.index(0u32);
+        self.repeat(start..end, Schedule::Serial, &[], |builder, index, _| {
+            body(builder, index);
+            Vec::new()
         });
     }
 

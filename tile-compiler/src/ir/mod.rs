@@ -5,6 +5,7 @@
 //! visible in the rest of the block that defines it, nested blocks included.
 
 mod builder;
+mod cpu;
 mod entities;
 pub mod eval;
 mod expr;
@@ -16,6 +17,7 @@ mod verify;
 mod walk;
 
 pub use builder::Builder;
+pub use cpu::{CpuOp, LoopPlan, Multiply, Partial, Product, Reach, Total};
 pub use entities::{Arena, Id, Site, TensorId, TileId, Value};
 pub use expr::{BinaryOp, CompareOp, Constant, Expr, UnaryOp};
 pub use float_format::{FloatFormat, power_of_two};

@@ -1,6 +1,6 @@
 //! Statements.
 
-use super::{BinaryOp, Expr, Site, TensorId, TileId, Value};
+use super::{BinaryOp, CpuOp, Expr, LoopPlan, Site, TensorId, TileId, Value};
 
 /// Statements in order, and the values they hand to the statement around them.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -101,6 +101,8 @@ pub enum Op {
     Cumsum { tile: TileId, axis: usize },
     /// What only the GPU passes introduce.
     Gpu(GpuOp),
+    /// What only the CPU passes introduce.
+    Cpu(CpuOp),
 }
 
 /// Operations that make a GPU's asynchrony, barriers and data movement explicit.
@@ -196,6 +198,8 @@ pub enum Schedule {
     Pipelined(u32),
     /// The iterations are pieces of one `parallel` loop, so none depends on another.
     Independent,
+    /// On a CPU: no iteration depends on another, except through sums that may be reordered.
+    Planned(LoopPlan),
 }
 
 /// How two elements become one.

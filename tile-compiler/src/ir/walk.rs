@@ -1,6 +1,6 @@
 //! What each operation uses, defines and contains, stated once for every pass.
 
-use super::{Access, Block, Carried, Expr, GpuOp, Op, Stmt, Value, View};
+use super::{Access, Block, Carried, CpuOp, Expr, GpuOp, Op, Product, Stmt, Total, Value, View};
 
 /// Expands to a method and its `&mut` twin, from one body.
 macro_rules! both {
@@ -58,7 +58,15 @@ impl Op {
                     to: Access { index: to, .. },
                 }) => chain(from, to),
                 Op::Gpu(GpuOp::CopyBox { from: View { origin, .. }, .. }) => chain(origin, []),
+                Op::Cpu(CpuOp::Needed { index, below, .. }) => vec![index, below],
+                Op::Cpu(CpuOp::Load { from: Access { index, .. }, pad, .. }) => chain(index, pad),
+                Op::Cpu(CpuOp::Store { to: Access { index, .. }, values, .. }) => chain(index, values),
+                Op::Cpu(CpuOp::Prefetch { index, .. }) => chain(index, []),
+                Op::Cpu(CpuOp::Dot { sum, factors, .. }) => chain([sum], factors),
+                Op::Cpu(CpuOp::Lookup { index, .. }) => vec![index],
+                Op::Cpu(CpuOp::Product(Product { first_rows, panel, steps, .. })) => chain(first_rows, [panel, steps]),
                 Op::Parallel { .. }
+                | Op::Cpu(CpuOp::Blocks { .. } | CpuOp::IsFirst(_) | CpuOp::Lanes { .. })
                 | Op::Gemm { .. }
                 | Op::Reduce { .. }
                 | Op::Cumsum { .. }
@@ -76,7 +84,15 @@ impl Op {
                 Op::Let(result, _) | Op::Load { result, .. } => vec![result],
                 Op::Atomic { previous, .. } => chain(previous, []),
                 Op::Gpu(GpuOp::Roles { is_producer, is_leader }) => vec![is_producer, is_leader],
-                Op::If { results, .. } => chain(results, []),
+                Op::If { results, .. } | Op::Cpu(CpuOp::Load { results, .. }) => chain(results, []),
+                Op::Cpu(CpuOp::Blocks { count: result, .. } | CpuOp::IsFirst(result) | CpuOp::Dot { result, .. } | CpuOp::Lookup { result, .. }) => vec![result],
+                Op::Cpu(CpuOp::Lanes { totals, .. }) => {
+                    let mut values = Vec::new();
+                    for Total { result, .. } in totals {
+                        values.push(result);
+                    }
+                    values
+                }
                 Op::For { carried, .. } | Op::While { carried, .. } => {
                     let mut values = Vec::new();
                     for Carried { result, .. } in carried {
@@ -94,6 +110,7 @@ impl Op {
         fn arguments / arguments_mut(op) -> Value {
             let (mut values, carried) = match op {
                 Op::Parallel { indices, .. } => return chain(indices, []),
+                Op::Cpu(CpuOp::Lanes { index, .. } | CpuOp::Lookup { entry: index, .. }) => return vec![index],
                 Op::For { index, carried, .. } => (vec![index], carried),
                 Op::While { carried, .. } => (vec![], carried),
                 _ => return vec![],
@@ -111,6 +128,7 @@ impl Op {
             match op {
                 Op::If { then, otherwise, .. } => vec![then, otherwise],
                 Op::For { body, .. } | Op::While { body, .. } | Op::Parallel { body, .. } => vec![body],
+                Op::Cpu(CpuOp::Lanes { body, .. } | CpuOp::Lookup { table: body, .. }) => vec![body],
                 _ => vec![],
             }
         }
@@ -122,7 +140,8 @@ impl Op {
             match op {
                 Op::Load { from: access, .. }
                 | Op::Store { to: access, .. }
-                | Op::Atomic { to: access, .. } => vec![access],
+                | Op::Atomic { to: access, .. }
+                | Op::Cpu(CpuOp::Load { from: access, .. } | CpuOp::Store { to: access, .. }) => vec![access],
                 Op::Gpu(GpuOp::CopyAsync { from, to }) => vec![from, to],
                 _ => vec![],
             }

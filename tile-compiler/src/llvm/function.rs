@@ -1,6 +1,6 @@
 //! A function under construction.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::{self, Write};
 
 use super::value::Kind;
@@ -49,6 +49,8 @@ pub struct Function {
     known_order: Vec<String>,
     /// The vector and the lane that each extracted scalar came from.
     origins: HashMap<Val, (Val, u32)>,
+    /// The conditions that nearly always hold.
+    expected: HashSet<Val>,
     declarations: BTreeMap<String, String>,
 }
 
@@ -65,6 +67,27 @@ impl Function {
     /// The instructions, for between the braces of a `define`.
     pub fn body(&self) -> String {
         format!("b0:\n{}{}\n", self.allocas, self.lines.join("\n"))
+    }
+
+    /// Starts another function of the same module, and gives this one. [`Function::resume`] returns to it.
+    pub fn suspend(&mut self) -> Function {
+        let declarations = std::mem::take(&mut self.declarations);
+        let other = Self {
+            real_half: self.real_half,
+            real_bfloat: self.real_bfloat,
+            fused: self.fused,
+            declarations,
+            ..Self::default()
+        };
+        std::mem::replace(self, other)
+    }
+
+    /// Goes on with a suspended function, and gives the body of the one that was written meanwhile.
+    pub fn resume(&mut self, suspended: Function) -> String {
+        let other = std::mem::replace(self, suspended);
+        let body = other.body();
+        self.declarations = other.declarations;
+        body
     }
 
     /// A `declare` line for each function called.
@@ -117,6 +140,13 @@ impl Function {
             "  {} = alloca {ty}, addrspace({space})",
             address.bare()
         );
+        address
+    }
+
+    /// Room for a `ty` on the stack, aligned no more than the stack is.
+    pub fn buffer(&mut self, ty: Ty) -> Val {
+        let address = self.register(Ty::ptr(0));
+        let _ = writeln!(self.allocas, "  {} = alloca {ty}, align 16", address.bare());
         address
     }
 
@@ -439,9 +469,20 @@ impl Function {
 
     /// Ends the block with a branch. Gives the block that ended.
     pub fn branch(&mut self, condition: Val, then: Label, otherwise: Label) -> Label {
-        self.lines
-            .push(format!("  br {condition}, label {then}, label {otherwise}"));
+        let weights = match self.expected.remove(&condition) {
+            true => ", !prof !{!\"branch_weights\", i32 1000, i32 1}",
+            false => "",
+        };
+        self.lines.push(format!(
+            "  br {condition}, label {then}, label {otherwise}{weights}"
+        ));
         self.here()
+    }
+
+    /// Gives `condition`, and has the next branch on it be laid out for its holding.
+    pub fn likely(&mut self, condition: Val) -> Val {
+        self.expected.insert(condition);
+        condition
     }
 
     /// A `phi` with its first incoming edge.

@@ -8,7 +8,7 @@ use std::collections::BinaryHeap;
 
 use super::workload::{Product, Work, Workload, volume};
 use super::{Binding, Estimate, idleness, kib, percent};
-use crate::ir::{Kernel, TileId};
+use crate::ir::{Kernel, Multiply, TileId};
 use crate::target::Isa;
 
 const ISA: Isa = Isa::Avx2;
@@ -64,12 +64,14 @@ fn product_cycles(kernel: &Kernel, product: &Product, tile_bytes: f64) -> f64 {
     let (size, depth) = (f64::from(ty.bytes()), f64::from(k));
     let rows = pieces(
         m,
-        m.div_ceil(m.div_ceil(ISA.product_rows())),
+        m.div_ceil(m.div_ceil(ISA.product_rows(Multiply::Plain))),
         product.used[0],
     );
     let columns = pieces(n, ISA.product_columns(ty), product.used[1]);
     // All of `b` streams past each few rows of `a`, and the result passes once.
-    let streamed = byte_cycles(depth * size * f64::from(product.used[1] + 2 * ISA.product_rows()));
+    let streamed = byte_cycles(
+        depth * size * f64::from(product.used[1] + 2 * ISA.product_rows(Multiply::Plain)),
+    );
     let mut cycles = 0.0;
     for ((rows, down), (columns, across)) in rows
         .into_iter()
@@ -165,7 +167,7 @@ pub(super) fn estimate(
         let columns = ISA.product_columns(kernel.tiles[it.acc].ty);
         let [m, n, k] = it.shape;
         volume(&[
-            m.next_multiple_of(ISA.product_rows()),
+            m.next_multiple_of(ISA.product_rows(Multiply::Plain)),
             n.next_multiple_of(columns),
             k,
         ])

@@ -226,7 +226,7 @@ impl<'a> Run<'a> {
                 self.write(Memory::Tile(acc), Position::Unknown, None, None);
             }
             Op::Reduce { .. } | Op::Cumsum { .. } => self.scan(op)?,
-            Op::Gpu(_) => {}
+            Op::Gpu(_) | Op::Cpu(_) => {}
         }
         Some(())
     }

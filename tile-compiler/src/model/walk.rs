@@ -193,7 +193,7 @@ impl Walker<'_> {
                 self.work.reductions += place.count;
                 self.work.lines += place.count * volume(shape) / f64::from(shape[axis]);
             }
-            Op::Gpu(_) => {}
+            Op::Gpu(_) | Op::Cpu(_) => {}
         }
     }
 

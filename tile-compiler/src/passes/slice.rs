@@ -134,8 +134,16 @@ pub fn instantiate(
     stmts: &[Stmt],
     replaced: Option<(Value, Value)>,
 ) -> Vec<Stmt> {
+    duplicate(kernel, Block::new(stmts.to_vec()), replaced).stmts
+}
+
+/// As [`instantiate`], for a block and what it yields.
+pub fn duplicate(
+    kernel: &mut Kernel,
+    mut copy: Block,
+    replaced: impl IntoIterator<Item = (Value, Value)>,
+) -> Block {
     let mut names = BTreeMap::from_iter(replaced);
-    let mut copy = Block::new(stmts.to_vec());
     copy.walk(&mut |stmt| {
         for &value in stmt.op.results().into_iter().chain(stmt.op.arguments()) {
             names.insert(value, kernel.values.push(kernel.values[value]));
@@ -152,5 +160,6 @@ pub fn instantiate(
             .flat_map(|block| &mut block.yields)
             .for_each(rename);
     });
-    copy.stmts
+    copy.yields.iter_mut().for_each(rename);
+    copy
 }

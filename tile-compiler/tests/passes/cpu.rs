@@ -1,12 +1,15 @@
 //! What each CPU pass makes of a small kernel. `tests/cpu` runs what they emit.
 
 use insta::assert_snapshot;
-use tile_compiler::target::Cpu;
+use tile_compiler::target::{Cpu, Isa};
 use tile_compiler::{Options, Target};
 
 /// The body after `pass`, for AVX2.
 fn after(pass: &str, body: &str) -> String {
-    let target = Target::Cpu(Cpu::levels("x86_64-unknown-linux-gnu").remove(1));
+    let target = Target::Cpu(Cpu {
+        triple: "x86_64-unknown-linux-gnu".to_owned(),
+        isa: Isa::Avx2,
+    });
     let mut options = Options::new("test");
     options.trace = true;
     let trace = tile_compiler::compile(&crate::kernel(body), &target, &options)
@@ -40,5 +43,59 @@ fn pack_writes_operands_in_place_unless_others_read_them() {
         fill(&mut q, x[[1]].cast());
         gemm(&p, q.t(), &mut acc);
         y[[b]] = acc[[1, 2]] + p[[0, 0]].cast::<f32>();";
-    assert_snapshot!(after("prove_bounds", body));
+    assert_snapshot!(after("strips", body));
+}
+
+/// The lines of the final IR that say how lanes run and reach memory.
+fn plan(body: &str) -> String {
+    let marks = [
+        "lanes ",
+        "while",
+        "(rows",
+        "(by elements",
+        " dot ",
+        " lookup ",
+        "product ",
+    ];
+    let text = after("plan_accesses", body);
+    let lines = text
+        .lines()
+        .filter(|line| marks.iter().any(|mark| line.contains(mark)));
+    lines.flat_map(|line| [line, "\n"]).collect()
+}
+
+#[test]
+fn a_plan_gives_lanes_and_an_interior() {
+    let body = "for [i, j] in parallel([64, 8]) { y[[(b * 64 + i) * 8 + j]] = x[[j]] + i as f32; }
+        let mut sum = 0.0;
+        for k in 0..n { sum += x[[k]]; }
+        y[[b * 512]] = sum;";
+    assert_snapshot!(after("plan_loops", body));
+}
+
+#[test]
+fn an_interior_has_no_guards_and_no_clamps() {
+    let body =
+        "for [j] in parallel([256]) { y[[b * 256 + j]] = x[[(b * 256 + j + 1).min(n - 1)]]; }";
+    assert_snapshot!(after("plan_accesses", body));
+}
+
+#[test]
+fn neighbours_form_groups_and_digits_become_steps() {
+    let body =
+        "for [j] in parallel([256]) { y[[b * 768 + j]] = x[[3 * j]] + x[[3 * j + 1]] + x[[3 * j + 2]]; }
+        for [j] in parallel([512]) { y[[b * 768 + 256 + j]] = x[[j / 2]] - x[[511 - j]]; }";
+    assert_snapshot!(plan(body));
+}
+
+#[test]
+fn small_integers_are_multiplied_in_groups_and_looked_up() {
+    let body = "let mut t = shared::<u8>([256]);
+        let mut u = shared::<i8>([256]);
+        copy(x.at([0]), &mut t);
+        copy(x.at([256]), &mut u);
+        let mut dot = 0;
+        for k in 0..256 { dot += (t[[k]] & 15) as i32 * u[[k]] as i32; }
+        for [j] in parallel([256]) { y[[b * 256 + j]] = ((t[[j]] >> 4) as f32 - 8.0) * dot as f32 + u[[j]] as f32; }";
+    assert_snapshot!(plan(body));
 }

@@ -47,15 +47,13 @@ fn default_threads() -> &'static Result<usize, Error> {
 /// The level that the device `name` runs at, given what follows `cpu:` in it.
 pub(crate) fn open(name: &str, asked: Option<&str>) -> Result<Isa, Error> {
     default_threads().clone()?;
-    let best = Isa::detect();
     let Some(asked) = asked else {
-        return Ok(best);
+        return Ok(Isa::detect());
     };
-    let mut usable = Isa::KNOWN
-        .into_iter()
-        .filter(|isa| best.runs().contains(&isa.name()));
-    usable.find(|isa| isa.name() == asked).ok_or_else(|| {
-        let reason = format!("this processor's instruction sets are {:?}", best.runs());
+    let usable = || Isa::KNOWN.into_iter().rev().filter(|isa| isa.is_here());
+    usable().find(|isa| isa.name() == asked).ok_or_else(|| {
+        let names = Vec::from_iter(usable().map(Isa::name));
+        let reason = format!("this processor's instruction sets are {names:?}");
         Error::unavailable(name, reason)
     })
 }

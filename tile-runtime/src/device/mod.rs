@@ -18,7 +18,7 @@ use crate::gpu::{self, Gpu};
 /// | name | runs |
 /// | --- | --- |
 /// | `cpu` | compiled code for the best instruction set here, on all cores |
-/// | `cpu:ISA` | the same with nothing above `sse2`, `avx2`, `avx512` or `neon` |
+/// | `cpu:ISA` | the same with nothing above a level such as `sse2`, `avx2`, `avx512` or `neon` |
 /// | `reference` | the kernel's own Rust function, on the calling thread |
 /// | `cuda:N`, `hip:N` | NVIDIA or AMD GPU number `N` |
 /// | `sim:ARCH` | the code for a GPU such as `sm_80` or `gfx942`, in a simulator |

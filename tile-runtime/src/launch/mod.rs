@@ -189,28 +189,31 @@ impl Call<'_> {
 
     #[inline]
     fn on_cpu(&self, isa: cpu::Isa, slots: &mut [u64]) -> Result<(), Error> {
-        let built_for = |&arch: &&str| {
-            let image =
-                |config: &'static Config| config.images.iter().find(|image| image.arch == arch);
-            self.configs(slots)
-                .find_map(|config| Some((config, image(config)?)))
-        };
-        let found = isa.runs().iter().find_map(built_for);
-        let (config, image) = found.ok_or_else(|| self.no_image(Vec::new()))?;
+        // The config comes first, since not all of them gain by every level.
+        let runs = |image: &Image| isa.runs().contains(&image.arch);
+        let config = self
+            .configs(slots)
+            .find(|config| config.images.iter().any(runs));
+        let config = config.ok_or_else(|| self.no_image(Vec::new()))?;
+        let built_for = |&level: &&str| config.images.iter().find(|image| image.arch == level);
         let code = |variant: &'static Variant| match &variant.code {
             Code::Cpu(code) => Some(code),
             Code::Gpu(_) => None,
         };
-        let outcome = self.attempt(config, image, slots, code, |job| {
-            // SAFETY: the level is one that the processor has, and the arguments passed the
-            // kernel's checks and the variant's conditions.
-            unsafe { cpu::run(job.code, job.slots, job.grid.iter().product())? };
-            Ok(Outcome::Ran)
-        })?;
-        match outcome {
-            Outcome::Ran => Ok(()),
-            Outcome::Unfit(reason) => Err(self.no_image(vec![reason])),
+        let mut last_reason = None;
+        for image in isa.runs().iter().filter_map(built_for) {
+            let outcome = self.attempt(config, image, slots, code, |job| {
+                // SAFETY: the level is one that the processor has, and the arguments passed the
+                // kernel's checks and the variant's conditions.
+                unsafe { cpu::run(job.code, job.slots, job.grid.iter().product())? };
+                Ok(Outcome::Ran)
+            })?;
+            match outcome {
+                Outcome::Ran => return Ok(()),
+                Outcome::Unfit(reason) => last_reason = Some(reason),
+            }
         }
+        Err(self.no_image(last_reason.into_iter().collect()))
     }
 
     /// Tries the images that may suit the device, newest architecture first.

@@ -138,7 +138,7 @@ static MARK: Kernel = Kernel {
                         },
                         Image {
                             arch: "avx2",
-                            variants: &[variant::<3>(&[])],
+                            variants: &[variant::<3>(DENSE)],
                         },
                     ],
                     ..CONFIG
@@ -177,15 +177,24 @@ fn marked(device: &str, len: usize) -> Result<Vec<u32>, Error> {
 }
 
 #[test]
-fn the_instruction_set_then_the_config_then_the_variant_is_chosen() -> Result<(), Error> {
+fn the_config_then_the_instruction_set_then_the_variant_is_chosen() -> Result<(), Error> {
     let baseline = format!("cpu:{BASELINE}");
     assert_eq!(
         [marked(&baseline, 1)?, marked(&baseline, 3)?],
         [&[1][..], &[4; 3]]
     );
     if open("cpu").arch() != BASELINE {
-        assert_eq!(marked("cpu", 3)?, [3; 3]);
+        assert_eq!(
+            [marked("cpu", 3)?, marked("cpu", 4)?],
+            [&[4; 3][..], &[3; 4]]
+        );
     }
+    // A launch that no variant of the best level allows goes to the next.
+    let device = open("cpu");
+    let (x, mut y) = (device.zeros::<u8>([4])?, device.zeros([8])?);
+    mark(&x, &mut y.view_mut().step_by(0, -2)?, 9)?;
+    assert_eq!(y.to_vec()?, [0, 2, 0, 2, 0, 2, 0, 2]);
+
     let device = open(&baseline);
     let (x, mut y) = (device.zeros::<u8>([4])?, device.zeros([8])?);
     mark(&x, &mut y.view_mut().step_by(0, -2)?, 9)?;

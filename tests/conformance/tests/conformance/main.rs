@@ -5,6 +5,7 @@ mod memory;
 mod numbers;
 mod order;
 mod steps;
+mod vectors;
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -18,14 +19,15 @@ fn devices() -> Vec<Device> {
     let images = conformance::edges_info().images();
     let archs: BTreeSet<&str> = images.iter().map(|image| image.arch).collect();
     let mut devices = vec![Device::open("reference").expect("it always opens")];
-    for arch in archs {
-        if arch.starts_with("sm_") || arch.starts_with("gfx") {
-            devices.push(Device::open(&format!("sim:{arch}")).expect("each GPU has a simulator"));
-        } else if let Ok(cpu) = Device::open(&format!("cpu:{arch}")) {
-            // A processor can run only the instruction sets that it has.
-            devices.extend(Some(cpu).filter(|cpu| cpu.arch() == arch));
-        }
+    for arch in archs
+        .iter()
+        .filter(|arch| arch.starts_with("sm_") || arch.starts_with("gfx"))
+    {
+        devices.push(Device::open(&format!("sim:{arch}")).expect("each GPU has a simulator"));
     }
+    // A processor can run only the instruction sets that it has.
+    let levels = "sse2 avx2 avxvnni avx512 avx512vnni avx512bf16 neon neondot".split(' ');
+    devices.extend(levels.filter_map(|level| Device::open(&format!("cpu:{level}")).ok()));
     devices
 }
 

@@ -1,7 +1,7 @@
 //! Atomic operations, lane by lane. Only tensors are shared between threads.
 
+use super::Emitter;
 use super::values::compute;
-use super::{Emitter, Lanes};
 use crate::ir::{Access, Block, Builder, Combine, Expr, Kernel, Memory, Op, Site, Type, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::passes::legalize;
@@ -13,37 +13,78 @@ impl Emitter<'_> {
         to: &Access,
         value: Value,
         previous: Option<Value>,
-        lanes: Lanes,
     ) {
-        let (ty, vector) = (self.kernel.values[value], self.spread(value, lanes.count));
-        let (element, align) = (vector.ty.times(1), ty.bytes());
-        let (given, before) = (self.spill(vector), self.spill(Val::constant(vector.ty, 0)));
-        self.each_lane(to, lanes, lanes.count, |this, lane, pointer| {
-            let place = this.lane(given, element, lane);
-            let value = this.f.load(element, place, 1);
-            if let Memory::Tile(_) = to.memory {
-                let old = this.f.load(element, pointer, align);
-                let new = this.combined(combine, ty, old, value);
-                this.f.store(new, pointer, align);
-            } else if ty.is_float() {
-                this.swap_loop(combine, ty, pointer, value);
-            } else {
-                let name = match combine {
-                    Combine::Add => "add",
-                    Combine::Min => ["umin", "min"][usize::from(ty.is_signed())],
-                    Combine::Max => ["umax", "max"][usize::from(ty.is_signed())],
+        let axes = (1 << self.counts.len()) - 1;
+        let (ty, vector) = (self.kernel.values[value], self.spread(value, axes));
+        let (element, align, zeros) = (vector.ty.times(1), ty.bytes(), Val::constant(vector.ty, 0));
+        // A mutable tensor is this launch's own, so one thread that runs all its blocks needs no locks.
+        let is_alone = if matches!(to.memory, Memory::Tile(_)) {
+            Val::bool(true)
+        } else {
+            self.is_alone
+        };
+        let update = |this: &mut Self, pointer: Val, value: Val| {
+            Function::choose(this, is_alone, |this, is_alone| {
+                let old = if is_alone {
+                    let old = this.f.load(element, pointer, align);
+                    let new = this.combined(combine, ty, old, value);
+                    this.f.store(new, pointer, align);
+                    old
+                } else {
+                    this.locked(combine, ty, pointer, value)
                 };
-                let old = this.f.impure(
-                    element,
-                    format_args!("atomicrmw {name} {pointer}, {value} monotonic"),
-                );
-                let place = this.lane(before, element, lane);
-                this.f.store(old, place, 1);
-            }
-        });
-        if let Some(previous) = previous {
-            self.values[previous] = self.f.load(vector.ty, before, 1);
+                Vec::from_iter(previous.map(|_| old))
+            })
+        };
+        let found = if axes == 0 {
+            let inside = self.uniform_guards(to);
+            Function::choose(self, inside, |this, inside| match inside {
+                true => {
+                    let pointer = this.address_at(to, &[]);
+                    update(this, pointer, vector)
+                }
+                false => Vec::from_iter(previous.map(|_| zeros)),
+            })
+        } else {
+            let (given, before, wanted) = (
+                self.spill(vector),
+                previous.map(|_| self.spill(zeros)),
+                self.wanted(to, axes, true),
+            );
+            self.each_lane(to, axes, wanted, |this, lane, pointer| {
+                let place = this.lane(given, element, lane);
+                let value = this.f.load(element, place, 1);
+                for (old, before) in update(this, pointer, value).into_iter().zip(before) {
+                    let place = this.lane(before, element, lane);
+                    this.f.store(old, place, 1);
+                }
+            });
+            Vec::from_iter(before.map(|before| {
+                let found = self.f.load(vector.ty, before, 1);
+                self.refill(found, axes)
+            }))
+        };
+        previous
+            .into_iter()
+            .zip(found)
+            .for_each(|(previous, old)| self.values[previous] = old);
+    }
+
+    /// Gives the earlier element, of an integer.
+    fn locked(&mut self, combine: Combine, ty: Type, pointer: Val, value: Val) -> Val {
+        if ty.is_float() {
+            self.swap_loop(combine, ty, pointer, value);
+            return value;
         }
+        let name = match combine {
+            Combine::Add => "add",
+            Combine::Min => ["umin", "min"][usize::from(ty.is_signed())],
+            Combine::Max => ["umax", "max"][usize::from(ty.is_signed())],
+        };
+        self.f.impure(
+            value.ty,
+            format_args!("atomicrmw {name} {pointer}, {value} monotonic"),
+        )
     }
 
     /// Retries until no other thread came between.

@@ -1,54 +1,49 @@
-//! Writes a kernel as one LLVM function that runs a range of blocks.
+//! Prints a planned kernel as one LLVM function that runs a range of blocks.
 //!
-//! Inside a `Parallel` loop a value is a vector if it varies along the loop's vector axis, and
-//! otherwise a scalar, as all values are outside.
+//! A value is a vector over the axes of lanes along which it moves, the outermost most significant.
+//! Copies of its first lane fill it up to a power of two, as LLVM takes other vectors apart.
+//! An integer that moves by constant steps is held as its first lane alone.
 
 mod access;
+mod addresses;
 mod atomics;
-mod bands;
 mod control;
+mod lookup;
+mod masks;
+mod multiply;
 mod product;
-mod reduce;
-mod streams;
-mod strips;
+mod scan;
+mod shuffle;
 mod values;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use self::bands::Band;
-use self::strips::Strip;
 use super::MAX_EXTENT;
-use super::demand::{self, Edge};
+use super::analyses::demand::Facts;
+use super::analyses::slopes::{self, Slopes};
+use super::loops::Flattened;
 use super::storage::Scratch;
-use super::strips::Strips;
+use super::vector::Relied;
 use crate::Variant;
 use crate::abi::{Condition, Slots};
-use crate::analyses::effects::Effects;
-use crate::analyses::linear::{self, Linear};
-use crate::analyses::ranges::{self, Range};
-use crate::analyses::varying;
-use crate::ir::{Access, Arena, Block, Kernel, Memory, Op, TileId, Value};
+use crate::ir::{Arena, Block, CpuOp, Kernel, Memory, Op, Value};
 use crate::llvm::{Function, Ty, Val};
 use crate::passes::Native;
 use crate::target::Isa;
 
 const POINTER: Ty = Ty::ptr(0);
-/// Loops here are already as wide and as unrolled as they should be.
-const AS_WRITTEN: &str = ", !llvm.loop !0";
-const METADATA: &str = "!0 = distinct !{!0, !1, !2}\n!1 = !{!\"llvm.loop.unroll.disable\"}\n!2 = !{!\"llvm.loop.vectorize.width\", i32 1}\n!3 = !{i32 1}\n";
+/// Marks a load from memory that nothing writes during the launch.
+const INVARIANT: &str = ", !invariant.load !0";
+const UNPREDICTABLE: &str = ", !unpredictable !0";
+const NONTEMPORAL: &str = ", !nontemporal !1";
+const METADATA: &str = "!0 = !{}\n!1 = !{i32 1}\n";
 
-/// The iterations that run at once.
+/// Where elements lie.
 #[derive(Clone, Copy)]
-struct Lanes {
-    count: u32,
-    /// The loop's axis that they lie along, as a bit, or 0 outside a loop.
-    axis: u32,
-    /// That axis's index, and its value in the first lane.
-    index: Option<(Value, Val)>,
-    /// The index of the axis around that one.
-    row: Option<Value>,
-    /// The lanes whose conditions hold. At least one does.
-    mask: Val,
+pub struct Storage<'a> {
+    pub scratch: &'a Scratch,
+    pub relied: &'a Relied,
+    pub flattened: &'a Flattened,
 }
 
 struct Emitter<'a> {
@@ -56,32 +51,30 @@ struct Emitter<'a> {
     kernel: &'a Kernel,
     isa: Isa,
     native: Native,
-    scratch: &'a Scratch,
-    linear: Arena<Value, Linear>,
-    ranges: Arena<Value, Range>,
-    varying: Arena<Value, u32>,
-    edges: BTreeMap<TileId, [Option<Edge>; 2]>,
-    strips: Strips,
-    /// The accesses that the row being written has tested for already.
-    whole: Vec<Access>,
-    effects: Effects,
-    /// The index of the innermost loop around the statement being written, if it is pipelined.
-    step: Option<Value>,
-    /// Whether any store goes around the caches.
-    streams: bool,
-    strip: Option<Strip>,
-    /// The buffers that stand for transposed accesses, each with the first row that it holds.
-    bands: Vec<(Band, Val)>,
-    /// The size of the tiles, and of those buffers after them.
-    scratch_bytes: u64,
+    storage: Storage<'a>,
+    facts: Facts,
+    slopes: Slopes,
     slots: Slots,
     arguments: Vec<Val>,
     memory: Val,
+    /// Whether this call runs the whole grid.
+    is_alone: Val,
     block: Vec<Val>,
-    /// The index in which blocks that run in turn differ.
-    fastest_block_index: Option<Value>,
-    /// What the earlier of the body's outermost statements touch.
-    read_before: BTreeSet<Memory>,
+    is_first: Val,
+    /// The blocks that this call has left along the grid's first axis, and how many of them the body takes.
+    blocks_left: Val,
+    blocks_taken: Val,
+    /// The lanes along each axis.
+    counts: Vec<u32>,
+    /// The lanes whose conditions hold, and the axes that this moves along. At least one does.
+    mask: Option<(Val, u32)>,
+    symbol: &'a str,
+    /// Each register kernel's text after its name, in the order of their numbers.
+    register_kernels: Vec<String>,
+    /// The values that loops carry.
+    carried: BTreeSet<Value>,
+    /// Whether any store goes around the caches.
+    streams: bool,
     values: Arena<Value, Val>,
 }
 
@@ -92,16 +85,13 @@ impl AsMut<Function> for Emitter<'_> {
 }
 
 /// Fills in the variant's code, conditions and scratch size, given its symbol.
-pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, variant: &mut Variant) {
+pub fn emit(kernel: &Kernel, isa: Isa, native: Native, storage: Storage, variant: &mut Variant) {
     let mut f = Function::default();
     f.fused = native.fma;
     let [given, memory, first, end] = [POINTER, POINTER, Ty::I64, Ty::I64].map(|ty| f.register(ty));
     let slots = Slots::of(kernel);
-    let addresses: Vec<usize> = kernel
-        .tensors
-        .ids()
-        .map(|tensor| slots.address(tensor))
-        .collect();
+    let tensors = kernel.params.iter().filter_map(|param| param.tensor);
+    let addresses = BTreeSet::from_iter(tensors.map(|tensor| slots.address(tensor)));
     let argument = |slot: usize| {
         let pointer = f.offset(given, Val::i64(8 * slot as u64));
         f.load(
@@ -115,150 +105,219 @@ pub fn emit(kernel: &Kernel, isa: Isa, native: Native, scratch: &Scratch, varian
         )
     };
     let arguments: Vec<Val> = (0..slots.count()).map(argument).collect();
-    let dims = kernel
-        .tensors
-        .iter()
-        .flat_map(|(id, tensor)| (0..tensor.shape.len()).map(move |axis| (id, axis)));
-    let extents = dims
-        .map(|(tensor, axis)| slots.dim(tensor, axis))
-        .chain((0..kernel.grid.len()).map(|axis| slots.grid(axis)));
-    variant.conditions = extents
-        .map(|slot| Condition::AtMost {
-            slot,
-            limit: MAX_EXTENT,
-        })
-        .collect();
+    variant.conditions = conditions(kernel, &slots, storage);
 
-    let (linear, ranges) = (linear::analyse(kernel), ranges::analyse(kernel, MAX_EXTENT));
+    let facts = Facts::of(kernel);
     let mut emitter = Emitter {
         f,
         kernel,
         isa,
         native,
-        scratch,
-        strips: Strips::of(kernel),
-        effects: Effects::of_all(&kernel.body.stmts),
-        step: None,
-        whole: Vec::new(),
-        streams: false,
-        strip: None,
-        bands: Vec::new(),
-        scratch_bytes: scratch.bytes,
-        edges: demand::edges(kernel, &linear, &ranges),
-        linear,
-        ranges,
-        varying: varying::analyse(kernel),
+        storage,
+        slopes: slopes::across_lanes(kernel, &facts.definitions),
+        facts,
         slots,
         arguments,
         memory,
+        is_alone: Val::bool(false),
         block: Vec::new(),
-        fastest_block_index: None,
-        read_before: BTreeSet::new(),
+        is_first: Val::bool(true),
+        blocks_left: Val::i64(1),
+        blocks_taken: Val::i64(1),
+        counts: Vec::new(),
+        mask: None,
+        symbol: &variant.symbol,
+        register_kernels: Vec::new(),
+        carried: BTreeSet::new(),
+        streams: false,
         values: kernel.values.map(|_| Val::poison(Ty::I1)),
     };
-    let once = Lanes {
-        count: 1,
-        axis: 0,
-        index: None,
-        row: None,
-        mask: Val::bool(true),
-    };
-    emitter.block(&kernel.host, once);
-    emitter.count(first, end, 1, &[], |this, mut number, _| {
-        this.block.clear();
-        for axis in 0..kernel.grid.len() - 1 {
-            let extent = this.arguments[this.slots.grid(axis)];
-            this.block.push(this.f.binary("urem", number, extent));
-            number = this.f.binary("udiv", number, extent);
-        }
-        this.block.push(number);
-        this.block(&kernel.body, once);
-        Vec::new()
-    });
+    emitter.block(&kernel.host);
+    emitter.blocks(first, end);
     if emitter.streams {
         emitter.f.call_void("llvm.x86.sse.sfence", &[]);
     }
     emitter.f.effect(format_args!("ret void"));
-    variant.scratch_bytes = emitter.scratch_bytes;
-    let bits = 8 * isa.vector_bytes();
-    variant.llvm = format!(
-        "define void @{}({given}, ptr noalias align 64 {}, {first}, {end}) nounwind \"min-legal-vector-width\"=\"{bits}\" \"prefer-vector-width\"=\"{bits}\" {{\n{}}}\n\n{}\n{METADATA}",
-        variant.symbol,
-        memory.bare(),
-        emitter.f.body(),
-        emitter.f.declarations(),
+    let (symbol, attributes, body) = (emitter.symbol, emitter.attributes(), emitter.f.body());
+    let mut text = format!(
+        "define void @{symbol}({given}, ptr noalias align 64 {}, {first}, {end}) {attributes} {{\n{body}}}\n\n",
+        memory.bare()
     );
+    for (number, rest) in emitter.register_kernels.iter().enumerate() {
+        text += &format!("define private fastcc void @{symbol}.product{number}{rest}\n");
+    }
+    variant.llvm = format!("{text}{}\n{METADATA}", emitter.f.declarations());
+    variant.scratch_bytes = storage.scratch.bytes;
+}
+
+/// What the passes have taken for granted.
+fn conditions(
+    kernel: &Kernel,
+    slots: &Slots,
+    Storage {
+        relied, flattened, ..
+    }: Storage,
+) -> Vec<Condition> {
+    let rank = |tensor| kernel.rank(Memory::Tensor(tensor));
+    let tensors = kernel.params.iter().filter_map(|param| param.tensor);
+    let dims =
+        tensors.flat_map(|tensor| (0..rank(tensor)).map(move |axis| slots.dim(tensor, axis)));
+    let extents = dims.chain((0..kernel.grid.len()).map(|axis| slots.grid(axis)));
+    let mut conditions = BTreeSet::from_iter(extents.map(|slot| Condition::AtMost {
+        slot,
+        limit: MAX_EXTENT,
+    }));
+    for (&(tensor, axis), &value) in relied {
+        let (tensor, axis) = addresses::parameter_axis(kernel, flattened, tensor, axis);
+        conditions.insert(Condition::Equals {
+            slot: slots.stride(tensor, axis),
+            value,
+        });
+    }
+    for (&flat, &tensor) in flattened {
+        // With this, the merged axes hold no more elements than memory does.
+        conditions.insert(Condition::Equals {
+            slot: slots.stride(tensor, rank(tensor) - 1),
+            value: 1,
+        });
+        conditions.extend((rank(flat)..rank(tensor)).map(|axis| Condition::Product {
+            slot: slots.stride(tensor, axis - 1),
+            factors: [slots.stride(tensor, axis), slots.dim(tensor, axis)],
+        }));
+    }
+    conditions.into_iter().collect()
 }
 
 impl Emitter<'_> {
-    fn block(&mut self, block: &Block, lanes: Lanes) {
-        let mut upcoming = Vec::new();
-        let schedule = self.strips.schedule(self.kernel, block);
-        let mut groups = schedule.groups.iter().peekable();
-        let dropped = BTreeSet::from_iter(schedule.zeroed.values());
-        for (at, stmt) in block.stmts.iter().enumerate() {
-            if let Some(group) = groups.next_if(|group| group.members.last() == Some(&at)) {
-                self.group(
-                    block,
-                    group,
-                    &schedule.zeroed,
-                    &std::mem::take(&mut upcoming),
-                    lanes,
-                );
-            } else if !dropped.contains(&at)
-                && groups
-                    .peek()
-                    .is_none_or(|group| !group.members.contains(&at))
-            {
-                self.statement(&stmt.op, lanes);
-                if let Some(step) = self.step.filter(|_| groups.peek().is_some()) {
-                    upcoming.extend(self.next_windows(stmt, step));
-                }
-            }
-            if std::ptr::eq(block, &self.kernel.body) {
-                self.read_before
-                    .extend(Effects::of(stmt).iter().map(|(memory, _)| memory));
-            }
-        }
+    fn attributes(&self) -> String {
+        let bits = 8 * self.isa.vector_bytes();
+        format!("nounwind \"min-legal-vector-width\"=\"{bits}\" \"prefer-vector-width\"=\"{bits}\"")
     }
 
-    fn statement(&mut self, op: &Op, lanes: Lanes) {
-        match op {
-            Op::Let(value, expr) => self.define(*value, *expr, op, lanes),
-            Op::Load { result, from, pad } => {
-                self.values[*result] = self.load(*result, from, *pad, lanes)
+    /// Runs the body for the blocks `first..end`. Only the first one's position takes divisions.
+    fn blocks(&mut self, first: Val, end: Val) {
+        let extents = Vec::from_iter(
+            (0..self.kernel.grid.len()).map(|axis| self.arguments[self.slots.grid(axis)]),
+        );
+        let (count, inner) = (
+            self.f.binary("sub", end, first),
+            &extents[..extents.len() - 1],
+        );
+        let all = extents.iter().fold(Val::i64(1), |all, &extent| {
+            self.f.binary("mul", all, extent)
+        });
+        self.is_alone = self.f.compare("icmp eq", count, all);
+        let (mut state, mut number) = (vec![count], first);
+        for &extent in inner {
+            state.push(self.f.binary("urem", number, extent));
+            number = self.f.binary("udiv", number, extent);
+        }
+        state.push(number);
+        let more =
+            |this: &mut Self, state: &[Val]| this.f.compare("icmp ne", state[0], Val::i64(0));
+        Function::repeat(self, &state, "", more, |this, state| {
+            this.block = state[1..].to_vec();
+            this.is_first = this.f.compare("icmp eq", state[0], count);
+            let in_row = this.f.binary("sub", extents[0], state[1]);
+            this.blocks_left = this.f.intrinsic("umin", &[state[0], in_row]);
+            this.block(&this.kernel.body);
+            let (mut next, mut carry) = (
+                vec![this.f.binary("sub", state[0], this.blocks_taken)],
+                this.blocks_taken,
+            );
+            for (&at, &extent) in state[1..].iter().zip(inner) {
+                let moved = this.f.binary("add", at, carry);
+                let wraps = this.f.compare("icmp eq", moved, extent);
+                next.push(this.f.select(wraps, Val::i64(0), moved));
+                carry = this.f.resize(wraps, Ty::I64);
             }
-            Op::Store { to, value } => self.store(to, *value, lanes),
+            next.push(this.f.binary("add", state[extents.len()], carry));
+            next
+        });
+    }
+
+    fn block(&mut self, block: &Block) {
+        block.stmts.iter().for_each(|stmt| self.statement(&stmt.op));
+    }
+
+    fn statement(&mut self, op: &Op) {
+        match op {
+            Op::Let(value, expr) => self.define(*value, *expr, op),
+            Op::Load { result, from, pad } => self.load_one(*result, from, *pad),
+            Op::Store { to, value } => self.store_one(to, *value),
             Op::Atomic {
                 combine,
                 to,
                 value,
                 previous,
-            } => self.atomic(*combine, to, *value, *previous, lanes),
-            Op::If { .. } | Op::For { .. } | Op::While { .. } => self.control(op, lanes),
-            Op::Parallel {
-                indices,
-                extents,
+            } => self.atomic(*combine, to, *value, *previous),
+            Op::If {
+                condition,
+                then,
+                otherwise,
+                results,
+            } => self.choice(*condition, [then, otherwise], results),
+            Op::For {
+                index,
+                end,
+                carried,
                 body,
-            } => {
-                let (first, rows) = self.rows_to_run(extents[0]);
-                self.parallel(indices, &[&[rows], &extents[1..]].concat(), body, first);
+                ..
+            } => self.repeat(Some([*index, *end]), carried, body),
+            Op::While { carried, body } => self.repeat(None, carried, body),
+            &Op::Cumsum { tile, .. } => self.scan(tile, &[]),
+            &Op::Cpu(CpuOp::Blocks { count, most }) => {
+                self.blocks_taken = self
+                    .f
+                    .intrinsic("umin", &[self.blocks_left, Val::i64(most.into())]);
+                self.values[count] = self.blocks_taken;
             }
-            &Op::Reduce {
-                combine, from, to, ..
-            } => self.reduce(combine, from, to),
-            Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } | Op::Gpu(_) => {
-                unreachable!("expanded by an earlier pass")
+            &Op::Cpu(CpuOp::IsFirst(result)) => self.values[result] = self.is_first,
+            Op::Cpu(CpuOp::Lanes {
+                index,
+                count,
+                body,
+                totals,
+            }) => self.lanes(*index, *count, body, totals),
+            Op::Cpu(CpuOp::Load {
+                results,
+                from,
+                pad,
+                reach,
+            }) => self.load(results, from, *pad, reach),
+            Op::Cpu(CpuOp::Store { to, values, reach }) => self.store(to, values, reach),
+            Op::Cpu(CpuOp::Prefetch { memory, index }) => self.prefetch_lines(*memory, index),
+            &Op::Cpu(CpuOp::Dot {
+                result,
+                sum,
+                factors,
+                bias,
+                multiply,
+            }) => self.dot(result, sum, factors, bias, multiply),
+            Op::Cpu(CpuOp::Lookup {
+                result,
+                index,
+                entry,
+                entries,
+                table,
+            }) => self.lookup(*result, *index, (*entry, *entries), table),
+            Op::Cpu(CpuOp::Product(product)) => self.product(product),
+            Op::Parallel { .. }
+            | Op::Fill { .. }
+            | Op::Copy { .. }
+            | Op::Gemm { .. }
+            | Op::Reduce { .. }
+            | Op::Gpu(_)
+            | Op::Cpu(CpuOp::Needed { .. }) => {
+                unreachable!("an earlier pass has replaced it")
             }
-            Op::Gemm { .. } => unreachable!("each product is in a group"),
         }
     }
 
     /// A loop from `start` to `end` in steps of `step`, which carries `state`.
     fn count(
         &mut self,
-        start: Val,
-        end: Val,
+        [start, end]: [Val; 2],
         step: u32,
         state: &[Val],
         body: impl FnOnce(&mut Self, Val, &[Val]) -> Vec<Val>,
@@ -277,19 +336,6 @@ impl Emitter<'_> {
             let next = body(this, state[0], &state[1..]);
             [vec![this.f.binary_const("add nuw", state[0], step)], next].concat()
         };
-        Function::repeat(self, &[&[start], state].concat(), AS_WRITTEN, more, step).split_off(1)
-    }
-
-    /// Calls `piece` with the start and the length of each `step` of `0..length`. The whole ones
-    /// share one loop.
-    fn pieces(&mut self, length: u32, step: u32, piece: &mut dyn FnMut(&mut Self, Val, u32)) {
-        let whole = Val::i64((length - length % step).into());
-        self.count(Val::i64(0), whole, step, &[], |this, start, _| {
-            piece(this, start, step);
-            Vec::new()
-        });
-        if !length.is_multiple_of(step) {
-            piece(self, whole, length % step);
-        }
+        Function::repeat(self, &[&[start], state].concat(), "", more, step).split_off(1)
     }
 }

@@ -1,214 +1,212 @@
-//! `Gemm`, as a register kernel.
-//!
-//! A strip of `a` stays in the first cache while the panels of `b` stream past. For each panel and
-//! each few rows, a block of the result stays in registers through the whole of `k`.
+//! The register kernel: a block of the result stays in registers through the whole of `k`.
 
 use super::Emitter;
-use super::streams::Window;
-use crate::cpu::padding::zeros_from;
-use crate::ir::{Combine, Operand, Stmt, TileId};
-use crate::llvm::{Function, Val};
+use crate::cpu::analyses::chains::identity;
+use crate::cpu::storage::LINE_BYTES;
+use crate::ir::{BinaryOp, Memory, Multiply, Product, Type};
+use crate::llvm::{Ty, Val};
 
 /// The steps along `k` in one pass of the inner loop.
 const UNROLL: u32 = 4;
 
-/// A block of the result: its first row and column, and how many of each it has.
-#[derive(Clone, Copy)]
-struct Piece {
-    row: Val,
-    rows: u32,
-    column: Val,
-    columns: u32,
-}
-
-#[derive(Clone, Copy)]
-pub struct Product {
-    pub a: Operand,
-    pub b: TileId,
-    pub acc: TileId,
-    /// Whether the accumulator is to be taken as zeros.
-    pub from_zero: bool,
-    /// The steps along `k` after which both operands are zeros.
-    pub steps: Val,
-}
-
 impl Emitter<'_> {
-    /// The rows of each register kernel, as even as may be over `all`.
-    pub(super) fn product_rows(&self, all: u32) -> u32 {
-        all.div_ceil(all.div_ceil(self.isa.product_rows()))
-    }
-
-    /// How far along `k` a product must go, after the statements `before` it.
-    pub(super) fn steps_needed(&mut self, before: &[Stmt], a: Operand, b: TileId) -> Val {
-        let edge = |tile, axis| {
-            zeros_from(
-                self.kernel,
-                (&self.linear, &self.ranges),
-                before,
-                tile,
-                axis,
-            )
-        };
-        let Some(edges) = edge(a.tile, usize::from(!a.transposed)).zip(edge(b, 0)) else {
-            return Val::i64(self.kernel.tiles[b].shape[0].into());
-        };
-        let left = [edges.0, edges.1].map(|edge| {
-            let origin = self.evaluate(&edge.origin, None);
-            self.f
-                .intrinsic("usub.sat", &[self.values[edge.length], origin])
-        });
-        self.f.intrinsic("umax", &left)
-    }
-
-    /// Runs the product on the present strip. Meanwhile it prefetches the strip's share of
-    /// `upcoming`, and all of `below`.
-    pub(super) fn product(&mut self, product: Product, upcoming: &[Window], below: &[Window]) {
-        let result = &self.kernel.tiles[product.acc];
-        let (height, width) = (result.shape[0], result.shape[1]);
-        let (most_rows, most_columns) = (
-            self.product_rows(height),
-            self.isa.product_columns(result.ty),
+    /// Calls the kernel. As a function of its own, it has every register to itself.
+    pub(super) fn product(&mut self, product: &Product) {
+        let ([a_row, row, note], panel) = (
+            product.first_rows.map(|row| self.values[row]),
+            self.values[product.panel],
         );
-        let across = width.div_ceil(most_columns);
-        let (first, rows) = self.rows_to_run(height);
-        let down = rows.div_ceil(most_rows);
-        self.pieces(width, most_columns, &mut |this, column, columns| {
-            this.pieces(rows, most_rows, &mut |this, row, rows| {
-                // Register kernels run strip by strip, then panel by panel, then down the strip.
-                let mut kernels_before = |at: Val, step: u32, each: u32| {
-                    let steps = this.f.binary_const("udiv", at, step);
-                    this.f.binary_const("mul", steps, each)
-                };
-                let in_earlier_strips = kernels_before(first, most_rows, across);
-                let in_earlier_panels = kernels_before(column, most_columns, down);
-                let above = kernels_before(row, most_rows, 1);
-                let in_strip = this.f.binary("add", in_earlier_panels, above);
-                let number = this.f.binary("add", in_earlier_strips, in_strip);
-                for &window in below {
-                    this.prefetch_share(window, in_strip, across * down);
-                }
-                let row = this.f.binary("add", row, first);
-                for &window in upcoming {
-                    this.prefetch_share(window, number, across * height.div_ceil(most_rows));
-                }
-                let seen =
-                    [(0, row), (1, column)].map(|(axis, at)| this.is_seen(product.acc, axis, at));
-                let seen = this.f.binary("and", seen[0], seen[1]);
-                let piece = Piece {
-                    row,
-                    rows,
-                    column,
-                    columns,
-                };
-                Function::when(this, seen, |this| this.register_kernel(product, piece));
-            });
-        });
-    }
-
-    /// Whether the accumulator's elements from `first` on, along `axis`, may ever be stored.
-    pub(super) fn is_seen(&mut self, acc: TileId, axis: usize, first: Val) -> Val {
-        let Some(edge) = self.edges.get(&acc).and_then(|edges| edges[axis].clone()) else {
-            return Val::bool(true);
+        let column = self
+            .f
+            .binary_const("mul", panel, self.kernel.tiles[product.b].shape[2]);
+        let corner = if product.a.transposed {
+            [Val::i64(0), a_row]
+        } else {
+            [a_row, Val::i64(0)]
         };
-        let origin = self.evaluate(&edge.origin, None);
-        let at = self.f.binary("add", origin, first);
-        self.f.compare("icmp ult", at, self.values[edge.length])
+        let arguments = [
+            self.address(Memory::Tile(product.a.tile), &corner),
+            self.address(Memory::Tile(product.b), &[panel]),
+            self.address(Memory::Tile(product.acc), &[row, column]),
+            product.notes.map_or(self.memory, |notes| {
+                self.address(Memory::Tile(notes), &[note])
+            }),
+            self.values[product.steps],
+        ];
+        let caller = self.f.suspend();
+        let parameters = arguments.map(|it| self.f.register(it.ty));
+        self.register_kernel(product, parameters);
+        self.f.effect(format_args!("ret void"));
+        let list = |values: [Val; 5]| values.map(|it| it.to_string()).join(", ");
+        let text = format!(
+            "({}) noinline {} {{\n{}}}\n",
+            list(parameters),
+            self.attributes(),
+            self.f.resume(caller)
+        );
+        let number = self
+            .register_kernels
+            .iter()
+            .position(|known| *known == text)
+            .unwrap_or_else(|| {
+                self.register_kernels.push(text);
+                self.register_kernels.len() - 1
+            });
+        self.f.effect(format_args!(
+            "call fastcc void @{}.product{number}({})",
+            self.symbol,
+            list(arguments)
+        ));
     }
 
-    fn register_kernel(
-        &mut self,
-        Product {
-            a,
-            b,
-            acc,
-            from_zero,
-            steps: needed,
-        }: Product,
-        piece: Piece,
-    ) {
-        let (ty, depth) = (self.kernel.tiles[acc].ty, self.kernel.tiles[b].shape[0]);
-        let (element, align, lanes) = (
-            self.f.value_type(ty),
-            ty.bytes(),
+    fn register_kernel(&mut self, product: &Product, [a, b, corner, notes, steps]: [Val; 5]) {
+        let ([rows, columns], ty) = (product.size, self.kernel.tiles[product.acc].ty);
+        let (element, acc) = (self.f.value_type(ty), Memory::Tile(product.acc));
+        let (panels, lanes) = (
+            &self.kernel.tiles[product.b].shape,
             self.isa.vector_bytes() / ty.bytes(),
         );
-        let vectors: Vec<(u32, u32)> = (0..piece.columns)
-            .step_by(lanes as usize)
-            .map(|first| (first, lanes.min(piece.columns - first)))
-            .collect();
-        let strides = |tile: TileId| [0, 1].map(|axis| self.scratch.tiles[&tile].strides[axis]);
-        let ([mut a_row, mut a_depth], [b_depth, _], [acc_row, _]) =
-            (strides(a.tile), strides(b), strides(acc));
-        let mut start = [piece.row, Val::i64(0)];
-        if a.transposed {
-            (a_row, a_depth, start) = (a_depth, a_row, [start[1], start[0]]);
-        }
-        let (left, right) = (
-            self.in_tile(a.tile, &start),
-            self.in_tile(b, &[Val::i64(0), piece.column]),
+        // A panel is padded, so each vector can be as wide as an instruction is.
+        let widths = Vec::from_iter(
+            (0..columns)
+                .step_by(lanes as usize)
+                .map(|first| (columns - first).next_power_of_two().max(4).min(lanes)),
         );
-        let corner = self.in_tile(acc, &[piece.row, piece.column]);
+        // A sum of nothing but negative zeros is one, unless it is added to a cleared accumulator.
+        let nothing = if product.overwrites {
+            Val::constant(element, 0)
+        } else {
+            self.f.constant(identity(BinaryOp::Add, ty))
+        };
 
-        // The sums start from zero, so that the result has all of `k` to arrive from a slower cache.
+        // The sums start apart from the result, which then has all of `k` to arrive from a slower cache.
         let (mut places, mut sums) = (Vec::new(), Vec::new());
-        for (row, &(first, count)) in (0..u64::from(piece.rows))
-            .flat_map(|row| vectors.iter().map(move |vector| (row, vector)))
-        {
-            let place = self
-                .f
-                .offset(corner, Val::i64(row * acc_row + u64::from(first * align)));
-            if (first * align).is_multiple_of(64) {
-                self.prefetch(place, true);
-            }
-            places.push(place);
-            sums.push(Val::constant(element.times(count), 0));
-        }
-        let steps = |this: &mut Self, first: Val, count: u32, sums: &[Val]| {
-            let [left, right] = [(left, a_depth), (right, b_depth)].map(|(pointer, stride)| {
-                let bytes = this.f.binary_const("mul", first, stride);
-                this.f.offset(pointer, bytes)
+        for row in 0..rows {
+            let start = product.notes.map_or(nothing, |tile| {
+                let pointer = self.advance(Memory::Tile(tile), notes, Val::i64(row.into()));
+                self.f.load(element, pointer, ty.bytes())
             });
-            let mut sums = sums.to_vec();
-            for step in 0..u64::from(count) {
-                let load = |&(first, count): &(u32, u32)| {
-                    let pointer = this
-                        .f
-                        .offset(right, Val::i64(step * b_depth + u64::from(first * align)));
-                    this.f.load(element.times(count), pointer, align)
-                };
-                let factors: Vec<Val> = vectors.iter().map(load).collect();
-                for (row, sums) in (0..).zip(sums.chunks_mut(vectors.len())) {
-                    let pointer = this.f.offset(left, Val::i64(row * a_row + step * a_depth));
-                    let scalar = this.f.load(element, pointer, align);
-                    for (sum, &factor) in sums.iter_mut().zip(&factors) {
-                        let spread = this.f.splat(scalar, factor.ty.lanes);
-                        *sum = this.f.mul_add(ty, spread, factor, *sum);
-                    }
+            let down = self.f.binary_const("mul", self.stride(acc, 0), row);
+            let corner = self.advance(acc, corner, down);
+            for (first, &width) in (0..).step_by(lanes as usize).zip(&widths) {
+                let place = self.advance(acc, corner, Val::i64(first.into()));
+                if u64::from(first * ty.bytes()).is_multiple_of(LINE_BYTES) {
+                    self.prefetch(place, true);
+                }
+                places.push((place, width.min(columns - first)));
+                sums.push(self.f.splat(start, width));
+            }
+        }
+        // The exact form of a product seldom runs.
+        let (depth, unroll) = (
+            panels[1],
+            if product.multiply == Multiply::WidenedPairs {
+                1
+            } else {
+                UNROLL
+            },
+        );
+        let whole = Val::i64((depth - depth % unroll).into());
+        let needed = self.f.binary_const("add", steps, panels[3] - 1);
+        let needed = self.f.binary_const("udiv", needed, panels[3]);
+        let is_cut = self.values[product.steps].as_constant().is_none();
+        let end = if is_cut {
+            self.f.intrinsic("umin", &[needed, whole])
+        } else {
+            whole
+        };
+        let run = |this: &mut Self, range: [Val; 2], count: u32, sums: &[Val]| {
+            this.count(range, count, sums, |this, first, sums| {
+                this.steps(product, [a, b], &widths, first, count, sums)
+            })
+        };
+        if product.multiply != Multiply::SmallBytes {
+            sums = run(self, [Val::i64(0), end], unroll, &sums);
+            sums = run(self, [whole, Val::i64(depth.into())], 1, &sums);
+            return self.add_up(ty, &places, &sums, product.overwrites);
+        }
+        self.add_up(ty, &places, &sums, product.overwrites);
+        let zeros = Vec::from_iter(
+            sums.iter()
+                .map(|it| Val::constant(Ty::I16.times(2 * it.ty.lanes), 0)),
+        );
+        self.count([Val::i64(0), end], product.burst, &[], |this, first, _| {
+            let last = this.f.binary_const("add", first, product.burst);
+            let halves = run(this, [first, last], unroll, &zeros);
+            let sums = Vec::from_iter(halves.into_iter().map(|it| this.add_pairs(it)));
+            this.add_up(ty, &places, &sums, false);
+            Vec::new()
+        });
+    }
+
+    /// Adds the first lanes of each sum to its place, or with `overwrites` stores them there.
+    fn add_up(&mut self, ty: Type, places: &[(Val, u32)], sums: &[Val], overwrites: bool) {
+        for (&(place, count), &sum) in places.iter().zip(sums) {
+            let mut sum = self.slice(sum, 0, count);
+            if !overwrites {
+                let old = self.f.load(sum.ty, place, ty.bytes());
+                sum = self.f.binary_op(BinaryOp::Add, ty, old, sum);
+            }
+            self.f.store(sum, place, ty.bytes());
+        }
+    }
+
+    /// Adds `count` groups of products to the sums, from group `first` on.
+    fn steps(
+        &mut self,
+        product: &Product,
+        [left, right]: [Val; 2],
+        widths: &[u32],
+        first: Val,
+        count: u32,
+        sums: &[Val],
+    ) -> Vec<Val> {
+        let (a, b, ty) = (
+            Memory::Tile(product.a.tile),
+            Memory::Tile(product.b),
+            self.kernel.tiles[product.acc].ty,
+        );
+        let (group, align) = (product.multiply.group(), self.kernel.element(a).bytes());
+        // A group is as wide as a sum.
+        let element = if group == 1 {
+            self.f.value_type(ty)
+        } else {
+            Ty::I32
+        };
+        let row_axis = usize::from(product.a.transposed);
+        let stride = |memory: Memory, axis: usize| {
+            self.stride(memory, axis).as_constant().unwrap_or_default()
+        };
+        let (row_stride, a_step, b_step) = (
+            stride(a, row_axis),
+            stride(a, 1 - row_axis) * u64::from(group),
+            stride(b, 1),
+        );
+        let [left, right] =
+            [(a, left, a_step), (b, right, b_step)].map(|(memory, pointer, step)| {
+                let ahead = self.f.binary_const("mul", first, step);
+                self.advance(memory, pointer, ahead)
+            });
+        let mut sums = sums.to_vec();
+        for step in 0..u64::from(count) {
+            let load = |(at, &width): (u32, &u32)| {
+                let pointer = self.advance(
+                    b,
+                    right,
+                    Val::i64(step * b_step + u64::from(at * widths[0] * group)),
+                );
+                self.f.load(element.times(width), pointer, align)
+            };
+            let factors = Vec::from_iter((0..).zip(widths).map(load));
+            for (row, sums) in (0..).zip(sums.chunks_mut(widths.len())) {
+                let pointer = self.advance(a, left, Val::i64(row * row_stride + step * a_step));
+                let scalar = self.f.load(element, pointer, align);
+                for (sum, &factor) in sums.iter_mut().zip(&factors) {
+                    let spread = self.f.splat(scalar, factor.ty.lanes);
+                    *sum = self.multiply_add(product.multiply, ty, *sum, factor, spread);
                 }
             }
-            sums
-        };
-        let whole = Val::i64((depth - depth % UNROLL).into());
-        let end = match needed.as_constant() {
-            Some(_) => whole,
-            None => self.f.intrinsic("umin", &[needed, whole]),
-        };
-        sums = self.count(Val::i64(0), end, UNROLL, &sums, |this, first, sums| {
-            steps(this, first, UNROLL, sums)
-        });
-        sums = self.count(
-            whole,
-            Val::i64(depth.into()),
-            1,
-            &sums,
-            |this, first, sums| steps(this, first, 1, sums),
-        );
-        for (place, mut sum) in places.into_iter().zip(sums) {
-            if !from_zero {
-                let old = self.f.load(sum.ty, place, align);
-                sum = self.f.combine(Combine::Add, ty, old, sum);
-            }
-            self.f.store(sum, place, align);
         }
+        sums
     }
 }

@@ -309,7 +309,7 @@ impl Emitter<'_> {
             Op::Gpu(GpuOp::CopyBox { from, to }) => self.copy_box(from, *to),
             Op::Gpu(GpuOp::Commit) => nvidia::commit(&mut self.f),
             Op::Gpu(GpuOp::Wait { pending, .. }) => nvidia::wait(&mut self.f, *pending),
-            Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } => {
+            Op::Fill { .. } | Op::Copy { .. } | Op::Cumsum { .. } | Op::Cpu(_) => {
                 unreachable!("expanded by an earlier pass")
             }
         }

@@ -9,7 +9,7 @@ use std::ptr::from_ref;
 use super::control::retain_marked;
 use crate::analyses::effects::{self, Touch};
 use crate::analyses::liveness;
-use crate::ir::{Block, GpuOp, Id, Kernel, Memory, Op, Stmt, TileId, Value};
+use crate::ir::{Block, CpuOp, GpuOp, Id, Kernel, Memory, Op, Stmt, TileId, Value};
 
 /// Returns whether more than unused `Let`s went, which may give folding more to do.
 pub fn remove(kernel: &mut Kernel) -> bool {
@@ -123,6 +123,10 @@ impl Graph {
                 for (at, &result) in results.iter().enumerate() {
                     self.value_needs(result, &[then.yields[at], otherwise.yields[at]]);
                 }
+            }
+            Op::Cpu(CpuOp::Lanes { body, .. }) => return body.yields.clone(),
+            Op::Cpu(CpuOp::Blocks { .. } | CpuOp::Needed { .. } | CpuOp::Prefetch { .. }) => {
+                self.roots.push(node);
             }
             Op::Gpu(op) => {
                 self.roots.push(node);

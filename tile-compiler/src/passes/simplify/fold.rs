@@ -9,7 +9,8 @@ use std::mem::take;
 
 use super::identities::{Simpler, commutes};
 use crate::ir::{
-    Access, Block, Constant, Expr, Id, Kernel, Memory, Op, Site, Stmt, TileId, Type, Value, eval,
+    Access, Block, Constant, CpuOp, Expr, Id, Kernel, Memory, Op, Site, Stmt, TileId, Type, Value,
+    eval,
 };
 
 /// Returns whether another round would find more.
@@ -142,6 +143,14 @@ impl Folder<'_> {
                     extents,
                     body,
                 } => self.parallel(indices, extents, body),
+                Op::Cpu(CpuOp::Lanes {
+                    index,
+                    ref mut body,
+                    ..
+                }) => {
+                    *body = self.block(Kind::Loop, &[index], take(body));
+                    self.push(op);
+                }
                 _ => self.memory(op),
             }
         }

@@ -1,8 +1,10 @@
 //! Checks that a kernel is well formed.
 
+mod cpu;
+
 use super::{
-    Access, BinaryOp, Block, Carried, Constant, Expr, GpuOp, Id, Kernel, Memory, Op, Operand,
-    Schedule, Scope, Site, Stmt, TileId, Type, UnaryOp, Value, View,
+    Access, BinaryOp, Block, Carried, Constant, CpuOp, Expr, GpuOp, Id, Kernel, Memory, Op,
+    Operand, Schedule, Scope, Site, Stmt, TileId, Type, UnaryOp, Value, View,
 };
 use crate::analyses::effects::{self, Touch};
 
@@ -24,6 +26,7 @@ macro_rules! ensure {
         }
     };
 }
+use ensure;
 
 impl Kernel {
     /// Checks the invariants that every pass may assume and must keep:
@@ -34,7 +37,7 @@ impl Kernel {
     ///    Arithmetic and comparisons take no float narrower than `f32`.
     /// 3. The host block touches no memory, has no `Parallel` and reads no block index.
     /// 4. A `Parallel` has no empty side, and holds only scalar statements and serial loops.
-    ///    `CopyAsync`, and an `Atomic` with a result, stand only inside one.
+    ///    `CopyAsync` and `Needed` stand only inside one.
     /// 5. An access has a `u64` index for each axis. Only mutable tensors are written.
     /// 6. The tiles of a `Copy`, `Gemm` or `Reduce` fit each other, and what it writes
     ///    is not also an input.
@@ -224,10 +227,10 @@ impl Verifier<'_> {
                 schedule: Schedule::Serial,
                 ..
             } => true,
-            Op::Atomic {
-                previous: Some(_), ..
+            Op::Gpu(GpuOp::CopyAsync { .. }) | Op::Cpu(CpuOp::Needed { .. }) => {
+                self.place == Place::Parallel
             }
-            | Op::Gpu(GpuOp::CopyAsync { .. }) => self.place == Place::Parallel,
+            Op::Cpu(CpuOp::Prefetch { .. }) => self.place != Place::Host,
             Op::Load { .. } | Op::Store { .. } | Op::Atomic { .. } => self.place != Place::Host,
             _ => self.place == Place::Block,
         };
@@ -436,6 +439,7 @@ impl Verifier<'_> {
                 );
             }
             Op::Gpu(op) => self.gpu(op)?,
+            Op::Cpu(op) => self.cpu(op)?,
         }
         Ok(())
     }

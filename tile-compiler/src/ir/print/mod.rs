@@ -3,6 +3,8 @@
 //! Values are numbered in the order they are defined, constants stand where they are used, and
 //! memory goes by its name in the source. `!` after an index says that it is proved in bounds.
 
+mod cpu;
+
 use std::collections::HashMap;
 use std::fmt::{self, Display};
 
@@ -322,6 +324,7 @@ impl<'k> Printer<'k> {
                     Schedule::Serial => String::new(),
                     Schedule::Pipelined(stages) => format!(" pipelined {stages}"),
                     Schedule::Independent => " independent".to_owned(),
+                    Schedule::Planned(plan) => cpu::plan(*plan),
                 };
                 format!(
                     "for {index} in {start}..{end}{schedule}{}",
@@ -373,6 +376,7 @@ impl<'k> Printer<'k> {
             }
             Op::Cumsum { tile, axis } => format!("cumsum {} axis {axis}", self.tile(*tile)),
             Op::Gpu(op) => self.gpu(op),
+            Op::Cpu(op) => self.cpu(op),
         }
     }
 

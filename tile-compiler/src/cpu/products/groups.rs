@@ -7,7 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::analyses::effects::{self, Effects, Touch};
-use crate::ir::{Block, Constant, Expr, Kernel, Memory, Op, Stmt, TileId, Value};
+use crate::cpu::analyses::makers::touches;
+use crate::ir::{Block, Constant, CpuOp, Expr, Kernel, Memory, Op, Product, Stmt, TileId, Value};
 
 /// Statements that run together, at the place of the last.
 pub struct Group {
@@ -54,14 +55,11 @@ impl Uses {
         let mut uses = Self::default();
         let is_tall = |tile: TileId| kernel.tiles[tile].shape[0] == rows;
         match &stmt.op {
-            Op::Gemm { a, b, acc, .. } if is_tall(*acc) => {
+            Op::Cpu(CpuOp::Product(Product { a, b, acc, notes, .. })) if is_tall(*acc) => {
                 uses.add(Memory::Tile(a.tile), false, !a.transposed);
-                uses.add(Memory::Tile(b.tile), false, false);
+                uses.add(Memory::Tile(*b), false, false);
+                notes.iter().for_each(|&notes| uses.add(Memory::Tile(notes), false, true));
                 uses.add(Memory::Tile(*acc), true, true);
-            }
-            &Op::Reduce { from, to, .. } if is_tall(from) && kernel.tiles[from].shape.len() > 1 => {
-                uses.add(Memory::Tile(from), false, true);
-                uses.add(Memory::Tile(to), true, true);
             }
             Op::Parallel { indices, extents, body } if extents[0] == rows => body.walk(&mut |stmt| {
                 for access in stmt.op.accesses() {
@@ -73,7 +71,7 @@ impl Uses {
                 for inner in then.stmts.iter().chain(&otherwise.stmts) {
                     let inner = match inner.op {
                         Op::Let(..) => continue,
-                        Op::Gemm { .. } => return None,
+                        Op::Cpu(CpuOp::Product(_)) => return None,
                         _ => Self::by_strips(kernel, inner, rows).filter(|inner| inner.suits(&uses))?,
                     };
                     uses.extend(inner);
@@ -81,7 +79,7 @@ impl Uses {
             }
             _ => return None,
         }
-        // A store to a tile's panels counts on its loop starting at zero.
+        // Such a store would spoil what later strips have yet to read.
         let scatters = |(memory, it): (&Memory, &Use)| {
             matches!(memory, Memory::Tile(_)) && it.writes && !it.by_row
         };
@@ -123,27 +121,12 @@ impl Uses {
 }
 
 /// What scheduling needs to know of the whole kernel.
-pub struct Strips {
+pub struct Groups {
     touches: BTreeMap<TileId, u32>,
     zeros: BTreeSet<Value>,
 }
 
-/// How many times these statements touch each tile.
-fn touches<'a>(stmts: impl IntoIterator<Item = &'a Stmt>) -> BTreeMap<TileId, u32> {
-    let mut counts = BTreeMap::new();
-    for stmt in stmts {
-        stmt.walk(&mut |stmt| {
-            effects::own(&stmt.op, &mut |memory, _| {
-                if let Memory::Tile(tile) = memory {
-                    *counts.entry(tile).or_default() += 1;
-                }
-            });
-        });
-    }
-    counts
-}
-
-impl Strips {
+impl Groups {
     pub fn of(kernel: &Kernel) -> Self {
         let mut zeros = BTreeSet::new();
         for block in [&kernel.host, &kernel.body] {
@@ -161,7 +144,7 @@ impl Strips {
         let (mut schedule, stmts) = (Schedule::default(), &block.stmts[..]);
         let products = Vec::from_iter(stmts.iter().enumerate().filter_map(
             |(at, stmt)| match stmt.op {
-                Op::Gemm { acc, .. } => Some((at, acc)),
+                Op::Cpu(CpuOp::Product(Product { acc, .. })) => Some((at, acc)),
                 _ => None,
             },
         ));
@@ -206,7 +189,12 @@ impl Strips {
         let op @ Op::Parallel { body, .. } = &stmts[at].op else {
             return None;
         };
-        let zeroes = matches!(body.stmts[..], [Stmt { op: Op::Store { value, .. }, .. }] if self.zeros.contains(&value));
+        let zeroes = body.stmts.iter().all(|stmt| match stmt.op {
+            Op::Store { ref to, value } => {
+                to.memory == Memory::Tile(tile) && self.zeros.contains(&value)
+            }
+            ref op => matches!(op, Op::Cpu(CpuOp::Needed { .. })),
+        });
         (zeroes && effects::overwritten(kernel, op) == [tile]).then_some(at)
     }
 
@@ -266,7 +254,7 @@ fn gather(
         if let Some(own) = by_strips(at).filter(|own| own.joins(&uses)) {
             members.push(at);
             uses.extend(own);
-        } else if matches!(stmts[at].op, Op::Gemm { .. })
+        } else if matches!(stmts[at].op, Op::Cpu(CpuOp::Product(_)))
             || !Uses::of(&stmts[at]).is_independent(&uses)
         {
             break;

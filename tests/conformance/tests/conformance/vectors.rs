@@ -1,0 +1,174 @@
+//! Strides, interleaving, inner sums, tables, and products of few rows.
+
+use conformance::{flat, inner_sums, neighbours, pairs, unpacked};
+use tile_runtime::bf16;
+use tile_runtime::lang::i2x4;
+
+use crate::{assert_same, on_each_device, small};
+
+/// Every value, with runs of the extremes, where saturating instructions go wrong.
+fn bytes(count: usize) -> Vec<u8> {
+    let byte = |at: usize| match at / 8 % 4 {
+        0 => [0x80, 0x7F, 0xFF][at / 32 % 3],
+        _ => ((at as u32).wrapping_mul(2_654_435_761) >> 13) as u8,
+    };
+    (0..count).map(byte).collect()
+}
+
+fn signed(bytes: &[u8]) -> Vec<i8> {
+    bytes.iter().map(|&byte| byte as i8).collect()
+}
+
+#[test]
+fn neighbours_are_found_in_rows_of_any_length() {
+    on_each_device(|device| {
+        for w in [1, 5, 64, 65, 131, 1030] {
+            let x = bytes(2 * w * 3);
+            let at = |r: usize, c: usize, channel: usize| i32::from(x[(r * w + c) * 3 + channel]);
+            let (mut pairs, mut y) = (device.zeros([2, w, 2])?, device.zeros([2, 3, w])?);
+            neighbours(&device.upload(&x, [2, w, 3])?, &mut pairs, &mut y)?;
+            let pair =
+                |p: usize| [77 * at(0, p, 1) / 3, at(0, p, 0) - at(0, p, 2)].map(|it| it as i16);
+            assert_same(&pairs.to_vec()?, (0..2 * w).flat_map(pair), w);
+            let want = (0..6 * w).map(|i| match (i / w / 3, i / w % 3, i % w) {
+                (r, 0, c) => at(r, c.saturating_sub(1), 0) * 256 + at(r, (c + 1) % w, 1),
+                (r, 1, c) => at(r, w - 1 - c, 2),
+                (r, _, c) => at(r, c / 2, c % 2),
+            });
+            assert_same(&y.to_vec()?, want, w);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_flat_index_serves_dense_tensors_and_views() {
+    on_each_device(|device| {
+        // `x` is a view that leaves out the last `spare` of each `b + spare`.
+        for (a, b, spare) in [(3, 23, 0), (3, 23, 2), (1, 1, 0), (2, 0, 0), (8, 8, 0)] {
+            let (all, bias) = (small(a * (b + spare) * 6), [1, 2, 3, 4, 5, 6]);
+            let (x, before) = (device.upload(&all, [a, b + spare, 6])?, small(a * b * 6));
+            let (mut y, mut z) = (
+                device.zeros([a, b, 6])?,
+                device.upload(&before, [a * b, 6])?,
+            );
+            flat(
+                &x.view().slice(1, 0..b)?,
+                &device.upload(&bias, [6])?,
+                &mut y,
+                &mut z,
+            )?;
+            let want = (0..a * b * 6).map(|i| -all[i + i / (6 * b) * 6 * spare]);
+            assert_same(&y.to_vec()?, want, (a, b, spare));
+            assert_same(
+                &z.to_vec()?,
+                (0..a * b * 6).map(|i| before[i] + bias[i % 6]),
+                (a, b),
+            );
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn inner_sums_of_small_integers_are_exact() {
+    let table = bytes(300).split_off(100);
+    on_each_device(|device| {
+        for (rows, n) in [(1, 0), (1, 15), (3, 256), (9, 333)] {
+            let (a, b) = (signed(&bytes(rows * n)), signed(&bytes(n)));
+            let (mut y, mut found) = (device.zeros([rows, 4])?, device.zeros([rows, n])?);
+            inner_sums(
+                &device.upload(&a, [rows, n])?,
+                &device.upload(&b, [n])?,
+                &device.upload(&table, [200])?,
+                &mut y,
+                &mut found,
+            )?;
+            let want = (0..rows).flat_map(|row| {
+                let pairs = || (0..n).map(|k| (i32::from(a[row * n + k]), i32::from(b[k])));
+                let sum =
+                    |term: fn((i32, i32)) -> i32| pairs().map(term).fold(0, i32::wrapping_add);
+                let most = pairs().map(|(x, _)| x).max().unwrap_or(-128);
+                [
+                    sum(|(x, w)| x * w),
+                    sum(|(x, w)| (x & 15) * w),
+                    sum(|(x, w)| (x * w) << 16),
+                    most,
+                ]
+            });
+            assert_same(&y.to_vec()?, want, (rows, n));
+            let want = a
+                .iter()
+                .map(|&key| table.get(usize::from(key as u8)).copied().unwrap_or(0));
+            assert_same(&found.to_vec()?, want, (rows, n));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_product_of_unpacked_weights_takes_any_number_of_rows() {
+    on_each_device(|device| {
+        for (m, n, k) in [
+            (1, 32, 128),
+            (3, 37, 201),
+            (4, 5, 3),
+            (5, 32, 64),
+            (18, 33, 130_usize),
+        ] {
+            let (x, w) = (signed(&bytes(m * k)), bytes(n * k.div_ceil(4)));
+            let packed = Vec::from_iter(w.iter().map(|&bits| i2x4::from_bits(bits)));
+            let mut y = device.zeros([m, n])?;
+            unpacked(
+                &device.upload(&x, [m, k])?,
+                &device.upload(&packed, [n, k.div_ceil(4)])?,
+                &mut y,
+            )?;
+            let weight =
+                |j: usize, p: usize| (w[j * k.div_ceil(4) + p / 4] << (6 - p % 4 * 2)) as i8 >> 6;
+            let dot = |at: usize| {
+                (0..k)
+                    .map(|p| i32::from(x[at / n * k + p]) * i32::from(weight(at % n, p)))
+                    .sum()
+            };
+            assert_same(&y.to_vec()?, (0..m * n).map(dot), (m, n, k));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn tiny_factors_of_a_product_are_not_flushed() {
+    let numbers = small(2 * 512);
+    on_each_device(|device| {
+        // Subnormal factors on each side, a subnormal product, and none.
+        for powers in [[-130, 100], [100, -130], [-70, -70], [0, 0]] {
+            // Its matrix instructions do flush them, as the manual says.
+            if device.arch() == "gfx90a" && powers != [0, 0] {
+                continue;
+            }
+            let scaled = |side: usize| {
+                Vec::from_iter(
+                    numbers[side * 512..][..512]
+                        .iter()
+                        .map(|&it| bf16::from_f64(f64::from(it) * 2f64.powi(powers[side]))),
+                )
+            };
+            let mut y = device.zeros([16, 16])?;
+            pairs(
+                &device.upload(&scaled(0), [16, 32])?,
+                &device.upload(&scaled(1), [32, 16])?,
+                &mut y,
+            )?;
+            let dot = |at: usize| {
+                (0..32)
+                    .map(|p| numbers[at / 16 * 32 + p] * numbers[512 + p * 16 + at % 16])
+                    .sum::<i32>()
+            };
+            let want =
+                (0..256).map(|at| (f64::from(dot(at)) * 2f64.powi(powers[0] + powers[1])) as f32);
+            assert_same(&y.to_vec()?, want, powers);
+        }
+        Ok(())
+    });
+}

@@ -1,0 +1,84 @@
+//! Decides which variants each level of the CPU is worth building. A launch that none of a level's
+//! variants allows goes to the next level.
+
+use super::analyses::definitions::holds;
+use crate::ir::{CpuOp, Expr, Kernel, Multiply, Op, Type, UnaryOp};
+use crate::target::Isa;
+
+pub struct Wanted {
+    pub dense: bool,
+    pub general: bool,
+}
+
+impl Wanted {
+    pub fn of(kernel: &Kernel, isa: Isa, beside_lower_levels: bool) -> Self {
+        let has = |wanted: fn(Type) -> bool| {
+            let tensors = kernel.tensors.iter().map(|(_, tensor)| tensor.ty);
+            tensors
+                .chain(kernel.tiles.iter().map(|(_, tile)| tile.ty))
+                .any(wanted)
+        };
+        let multiplies = holds(&kernel.body, |op| matches!(op, Op::Gemm { .. }));
+        let (dense, general) = match isa {
+            // A processor this old is served, but not tuned for.
+            Isa::Sse2 => (false, true),
+            _ if !beside_lower_levels => (true, true),
+            Isa::Avx2 | Isa::Neon => (true, true),
+            Isa::Avx512 => (true, multiplies),
+            Isa::Avx512Bf16 => (multiplies && has(|ty| ty == Type::BF16), false),
+            _ => (
+                has(|ty| ty.is_int() && ty.bytes() <= 2) || holds(&kernel.body, counts_ones),
+                false,
+            ),
+        };
+        Self { dense, general }
+    }
+}
+
+fn counts_ones(op: &Op) -> bool {
+    matches!(op, Op::Let(_, Expr::Unary(UnaryOp::CountOnes, _)))
+}
+
+/// Whether a planned kernel uses anything that `isa` adds to the level below it.
+pub fn gains(kernel: &Kernel, isa: Isa) -> bool {
+    let is_byte = |ty: Type| ty.bytes() == 1;
+    isa == isa.base()
+        || holds(&kernel.body, |op| match (isa, op) {
+            (Isa::Avx512Bf16, op) => {
+                matches!(op, Op::Cpu(CpuOp::Product(it)) if it.multiply == Multiply::Pairs)
+            }
+            (_, Op::Cpu(CpuOp::Product(it))) => it.multiply.factors(Type::F32)[0].is_int(),
+            (Isa::NeonDot, op) => matches!(
+                op,
+                Op::Cpu(CpuOp::Dot {
+                    multiply: Multiply::SignedBytes,
+                    ..
+                })
+            ),
+            (_, Op::Cpu(CpuOp::Dot { multiply, .. })) => *multiply == Multiply::Bytes,
+            (Isa::AvxVnni, _) => false,
+            (
+                _,
+                Op::Cpu(CpuOp::Lookup {
+                    result, entries, ..
+                }),
+            ) => is_byte(kernel.values[*result]) && *entries > 16,
+            (
+                _,
+                Op::Cpu(
+                    CpuOp::Load {
+                        from: access,
+                        reach,
+                        ..
+                    }
+                    | CpuOp::Store {
+                        to: access, reach, ..
+                    },
+                ),
+            ) => {
+                is_byte(kernel.element(access.memory))
+                    && reach.near.first().is_some_and(|&(_, step)| step != 1)
+            }
+            (_, op) => counts_ones(op),
+        })
+}

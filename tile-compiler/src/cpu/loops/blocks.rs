@@ -1,0 +1,110 @@
+//! Runs neighbouring blocks as one `Parallel`, where each has no tile and little or no parallel work.
+
+use crate::analyses::effects::Effects;
+use crate::cpu::analyses::definitions::holds;
+use crate::ir::{
+    BinaryOp, Block, Builder, CpuOp, Expr, Kernel, Memory, Op, Schedule, Stmt, Type, Value,
+};
+
+/// The most blocks that are taken at once.
+const BLOCKS: u32 = 1 << 12;
+/// A `Parallel` of no more points than this fills few lanes, so it becomes plain loops.
+const FEW_POINTS: u32 = 4;
+
+pub fn gather_blocks(kernel: &mut Kernel) {
+    let is_wide = |op: &Op| match op {
+        Op::Parallel { extents, .. } => {
+            extents.iter().fold(1u32, |all, &it| all.saturating_mul(it)) > FEW_POINTS
+        }
+        op => matches!(
+            op,
+            Op::For {
+                schedule: Schedule::Independent,
+                ..
+            }
+        ),
+    };
+    let has_tiles = Effects::of_all(&kernel.body.stmts)
+        .iter()
+        .any(|(memory, _)| matches!(memory, Memory::Tile(_)));
+    let moves = holds(&kernel.body, |op| {
+        matches!(op, Op::Let(_, Expr::BlockIndex(0)))
+    });
+    if has_tiles || !moves || holds(&kernel.body, is_wide) {
+        return;
+    }
+    kernel.rewrite(&mut |b, mut op| match op {
+        Op::Parallel {
+            indices,
+            extents,
+            body,
+        } => serialise(b, &indices, &extents, body),
+        Op::For {
+            ref mut schedule, ..
+        } => {
+            *schedule = Schedule::Serial;
+            b.push(op);
+        }
+        op => b.push(op),
+    });
+    take_blocks(kernel, BLOCKS, |b, count, block| {
+        b.parallel(&[BLOCKS], |b, point| {
+            b.push(Op::Cpu(CpuOp::Needed {
+                index: point[0],
+                below: count,
+                exact: true,
+            }));
+            block(b, point[0]);
+        });
+    });
+}
+
+/// Has the body take up to `most` blocks at once. `write` gets their number, and a way to write one of them.
+pub fn take_blocks(
+    kernel: &mut Kernel,
+    most: u32,
+    write: impl FnOnce(&mut Builder, Value, &mut dyn FnMut(&mut Builder, Value)),
+) {
+    let mut body = std::mem::take(&mut kernel.body);
+    let site = body.stmts.last().map(|stmt| stmt.site).unwrap_or_default();
+    let mut b = Builder::new(kernel, site);
+    let (first, count) = (
+        b.define(Type::U64, Expr::BlockIndex(0)),
+        b.kernel.values.push(Type::U64),
+    );
+    b.push(Op::Cpu(CpuOp::Blocks { count, most }));
+    write(&mut b, count, &mut |b, number| {
+        body.walk_mut(&mut |stmt| {
+            if let Op::Let(_, expr @ Expr::BlockIndex(0)) = &mut stmt.op {
+                *expr = Expr::Binary(BinaryOp::Add, first, number);
+            }
+        });
+        b.inline(std::mem::take(&mut body));
+    });
+    kernel.body.stmts = b.stmts;
+}
+
+/// Writes a `Parallel` as a nest of plain loops.
+pub fn serialise(b: &mut Builder, indices: &[Value], extents: &[u32], mut body: Block) {
+    let mut ends = Vec::from_iter(extents.iter().map(|&extent| b.index(extent)));
+    body.stmts.retain(|stmt| {
+        let Op::Cpu(CpuOp::Needed { index, below, .. }) = stmt.op else {
+            return true;
+        };
+        let own = ends.iter_mut().zip(indices).filter(|(_, it)| **it == index);
+        own.for_each(|(end, _)| *end = b.binary(BinaryOp::Min, below, *end));
+        false
+    });
+    for (&index, end) in indices.iter().zip(ends).rev() {
+        let op = Op::For {
+            index,
+            start: b.index(0u32),
+            end,
+            schedule: Schedule::Serial,
+            carried: Vec::new(),
+            body,
+        };
+        body = Block::new(vec![Stmt { op, site: b.site }]);
+    }
+    b.inline(body);
+}

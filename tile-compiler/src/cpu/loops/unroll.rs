@@ -1,0 +1,66 @@
+//! Unrolls short loops, so that their accesses can form groups and their constants fold.
+
+use crate::cpu::analyses::definitions::{Definitions, is_loop, is_scalar};
+use crate::ir::{BinaryOp, Block, Expr, Kernel, Op, UnaryOp};
+use crate::passes::slice::duplicate;
+
+const MAX_TRIPS: u64 = 8;
+/// The same for a loop that picks from an array, which takes a select for each element until then.
+const MAX_PICKING_TRIPS: u64 = 32;
+/// The most operations that a loop may grow to.
+const MAX_SIZE: u64 = 192;
+/// About what a math function expands to.
+const FUNCTION_SIZE: u64 = 24;
+
+pub fn unroll(kernel: &mut Kernel) {
+    let definitions = Definitions::of(kernel);
+    kernel.rewrite(&mut |b, op| match op {
+        Op::For {
+            index,
+            end,
+            ref carried,
+            ref body,
+            ..
+        } if let Some(trips) = definitions.bits(end).filter(|&trips| is_short(trips, body)) => {
+            let mut state = Vec::from_iter(carried.iter().map(|it| it.initial));
+            for trip in 0..trips {
+                let names = carried
+                    .iter()
+                    .map(|it| it.current)
+                    .zip(state)
+                    .chain([(index, b.index(trip))]);
+                let copy = duplicate(b.kernel, body.clone(), names);
+                state = b.inline(copy);
+            }
+            carried
+                .iter()
+                .zip(state)
+                .for_each(|(it, last)| b.alias(it.result, last));
+        }
+        op => b.push(op),
+    });
+}
+
+fn is_short(trips: u64, body: &Block) -> bool {
+    use UnaryOp::*;
+    let (mut size, mut selects) = (0, 0);
+    body.walk(&mut |stmt| {
+        selects += u64::from(matches!(stmt.op, Op::Let(_, Expr::Select(..))));
+        size += match &stmt.op {
+            Op::Let(_, Expr::Const(_)) => 0,
+            Op::Let(_, Expr::Unary(Exp | Exp2 | Ln | Log2 | Tanh | Erf | Sigmoid, _)) => {
+                FUNCTION_SIZE
+            }
+            Op::Let(_, Expr::Unary(Sin | Cos, _) | Expr::Binary(BinaryOp::Pow, ..)) => MAX_SIZE,
+            op if is_loop(op) => MAX_SIZE,
+            _ => 1,
+        };
+    });
+    let picks = trips <= MAX_PICKING_TRIPS && selects + 1 >= trips;
+    let size = if picks {
+        size.saturating_sub(2 * selects)
+    } else {
+        size
+    };
+    (trips <= MAX_TRIPS || picks) && trips * size <= MAX_SIZE && is_scalar(body)
+}

@@ -1,0 +1,25 @@
+//! Passes that decide how each loop nest is vectorised, and write that decision into the IR.
+
+mod accesses;
+mod choose;
+mod cost;
+mod dots;
+mod groups;
+mod interior;
+mod lanes;
+mod memo;
+mod plan;
+mod prelude;
+mod remarks;
+mod shrink;
+mod speculate;
+mod tables;
+
+pub use accesses::{Relied, plan_accesses};
+pub use dots::find_dots;
+pub use interior::split_interiors;
+pub use lanes::{Which, write_lanes};
+pub use plan::plan_loops;
+pub use shrink::shrink;
+pub use speculate::speculate;
+pub use tables::tabulate;
