@@ -75,6 +75,11 @@ pub fn heavy_kernels() -> Vec<(&'static str, String)> {
             for [i, j] in parallel([R, C]) { u[[i, j]] += t[[i, j]] * x[[step, j]]; w[[i, j]] += u[[i, j]]; }
         }";
     let several = several.to_owned() + &each("v + u[[i, j]] * w[[i, j]]");
+    let flags = "let mut odd = fragment::<bool>([R, C]);
+        for step in 0..n {
+            for [i, j] in parallel([R, C]) { odd[[i, j]] ^= x[[step, j]] > x[[step, i]]; }
+        }
+        for [i, j] in parallel([R, C]) { if odd[[i, j]] { y[[top + i, left + j]] = 1.0; } }";
     let atomics = "atomic_max(&t, y.at_mut([top, left]));";
     let gelu = each("0.5 * v * (1.0 + (v * 0.7071).erf())");
     vec![
@@ -107,6 +112,7 @@ pub fn heavy_kernels() -> Vec<(&'static str, String)> {
             "f16 sigmoids",
             map("f16", [256, 128], "v.cast::<f32>().sigmoid().cast()"),
         ),
+        ("flags", kernel("f32", [256, 128], 128, flags)),
         ("gathers", map("f32", larger, "x[[v as usize, j]]")),
         ("bf16 atomics", on_fragment("bf16", larger, atomics)),
         ("1024 sines a thread", map("f32", largest, waves)),

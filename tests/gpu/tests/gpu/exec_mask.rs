@@ -1,8 +1,10 @@
-//! On AMD, no matrix or cross-lane instruction runs while some lanes are off.
+//! No matrix or cross-lane instruction runs while some lanes are off.
 
 use gpu_tests::exec_mask::{check, check_listing};
 
-use crate::amd_kernels;
+use gpu_tests::{Array, Kernel};
+
+use crate::{amd_kernels, assert_same, product};
 
 /// Only the store uses the product, and the store has a guard.
 const ONE_PRODUCT: &str = "#[kernel(config(threads = 32))]
@@ -47,6 +49,29 @@ fn results_that_only_a_guarded_store_uses_are_computed_by_all_lanes() {
         }
     }
     assert!(failures.is_empty(), "{failures:#?}");
+}
+
+/// PTX is what the simulator runs, so it would see such a move. A guarded store to a tensor is no
+/// branch there, but one to shared memory is.
+#[test]
+fn nvidia_keeps_a_product_out_of_the_branch_that_uses_it() {
+    let source = ONE_PRODUCT.replace(
+        "copy(&acc, c.at_mut([block * 16, 0]));",
+        "let mut kept = shared::<f32>([16, 16]);
+        for [i, j] in parallel([16, 16]) { if j < m && i < 5 { kept[[i, j]] = acc[[i, j]]; } }
+        copy(&kept, c.at_mut([block * 16, 0]));",
+    );
+    let (a, b) = (Array::small(&[5, 16], 1), Array::small(&[16, 16], 2));
+    let full = product(&a, &b, false).values;
+    let want = Array::from_fn(&a.shape, |at| if at % 16 < 5 { full[at] } else { 0.0 });
+    let kernel = || Kernel::compile(&source, "sm_80");
+    for kernel in [kernel(), kernel().with_llvm(19), kernel().with_llvm(22)] {
+        assert_same(
+            &kernel.run([1, 1], &[&a, &b, &a]).output,
+            &want.values,
+            "sm_80",
+        );
+    }
 }
 
 /// The positions in `code` before which a product would have all lanes on.

@@ -65,6 +65,7 @@ fn an_accumulator_on_the_stack_is_right() {
                     .iter()
                     .all(|it| it.llvm.contains("alloca ["))
             );
+            assert!(kernel.remarks_that("`t` is kept on each thread's stack"));
             assert_same(&kernel.run([1, 1], &[&x, &x]).output, &want.values, arch);
         }
     }

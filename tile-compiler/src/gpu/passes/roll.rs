@@ -14,7 +14,7 @@ use crate::gpu::layout::{Layout, Layouts, Node};
 use crate::gpu::machine::Machine;
 use crate::gpu::product::Product;
 use crate::gpu::sweep::{Sweep, Track};
-use crate::ir::{Block, GpuOp, Kernel, Op, Site, TileId};
+use crate::ir::{Block, GpuOp, Kernel, Op, Site, TileId, Type};
 
 /// The size of code that any kernel may have, which is about twice a GEMM's.
 const BUDGET: u64 = 3400;
@@ -122,6 +122,14 @@ pub fn roll(kernel: &mut Kernel, setting: &Setting, remarks: &mut Vec<Remark>) -
         statement.make_room(layouts, &mut homes);
         remarks.extend(statement.remark());
     }
+    remarks.extend(homes.on_stack.iter().map(|&tile| Remark {
+        site: kernel.tiles[tile].site,
+        text: format!(
+            "`{}` is kept on each thread's stack, for want of registers",
+            kernel.tiles[tile].name
+        ),
+        slow: true,
+    }));
     let mut statements = statements.into_iter();
     kernel.rewrite(&mut |b, op| {
         if Sweep::of(b.kernel, machine, layouts, &op).is_some()
@@ -214,8 +222,10 @@ fn oversized(kernel: &Kernel, setting: &Setting) -> BTreeSet<TileId> {
         let Node::Fragment(tile) = *node else {
             return None;
         };
-        // Narrow elements share a register only between statements.
-        let words = (layout.words(kernel.tiles[tile].ty)).max(layout.registers() / 2);
+        // Narrow elements share a register only between statements, and `bool`s never do.
+        let ty = kernel.tiles[tile].ty;
+        let most_shared = if ty == Type::Bool { 1 } else { 2 };
+        let words = layout.words(ty).max(layout.registers() / most_shared);
         let room = if accumulators.contains(&tile) {
             all
         } else {
