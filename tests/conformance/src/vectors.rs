@@ -106,3 +106,45 @@ pub fn pairs(
         copy(&acc, y.at_mut([0, 0]));
     }
 }
+
+/// Atomics that may be combined first: many on a few bins, some of them out of bounds, and all of a
+/// loop's on one element. `most` gets none from a block with no `0xFF`.
+#[kernel]
+pub fn tallies(
+    #[shape(n)] x: &Tensor<u8>,
+    #[shape(rows, 12)] bins: &mut Tensor<i32>,
+    #[shape(1)] sum: &mut Tensor<u32>,
+    #[shape(n.div_ceil(512))] most: &mut Tensor<f32>,
+) {
+    for [block] in grid([n.div_ceil(512)]) {
+        for [j] in parallel([512]) {
+            let byte = x[[block * 512 + j]] as usize;
+            if block * 512 + j < n {
+                bins.atomic_add([byte / 16, byte % 16], 1);
+            }
+        }
+        for [j] in parallel([512]) {
+            let byte = x[[block * 512 + j]];
+            sum.atomic_add([0], byte as u32);
+            if byte == 0xFF {
+                most.atomic_max([block], -(j as f32) - 1.0);
+            }
+        }
+    }
+}
+
+/// Each result depends on four bits of one byte, and on a byte that many share.
+#[kernel]
+pub fn scaled_codes(
+    #[shape(n)] codes: &Tensor<u8>,
+    #[shape(n.div_ceil(64))] scales: &Tensor<i8>,
+    #[shape(n)] y: &mut Tensor<f32>,
+) {
+    for [block] in grid([n.div_ceil(64)]) {
+        let scale = scales[[block]] as f32;
+        for [j] in parallel([64]) {
+            let code = (codes[[block * 64 + j]] >> 4) as f32;
+            y[[block * 64 + j]] = ((code * scale).abs() + code).min(900.0) - scale;
+        }
+    }
+}

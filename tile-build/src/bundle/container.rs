@@ -15,9 +15,9 @@ use std::fmt;
 
 use tile_compiler::abi::Condition;
 
-use super::{Bundle, manifest};
+use super::{Bundle, Variant, manifest};
 
-/// The newest. It adds `product` lines to the manifest, and a bundle with none is written as version 1.
+/// The newest. It adds `extra`, `product` and `warning` lines to the manifest.
 const VERSION: u64 = 2;
 const HEADER_BYTES: usize = 56;
 
@@ -85,17 +85,26 @@ impl Bundle {
             offsets.push(HEADER_BYTES + body.len());
             body.extend_from_slice(image.bytes.as_deref().map_or(&[], |bytes| bytes));
         }
-        let mut conditions = self
-            .units
-            .iter()
-            .flat_map(|unit| &unit.variants)
-            .flat_map(|it| &it.conditions);
-        let has_products = conditions.any(|it| matches!(it, Condition::Product { .. }));
-        let version = if has_products { VERSION } else { 1 };
-        let numbers = [version, manifest as u64, (body.len() - manifest) as u64];
+        let numbers = [
+            self.version(),
+            manifest as u64,
+            (body.len() - manifest) as u64,
+        ];
         let numbers = numbers.map(u64::to_le_bytes);
         let bytes = [&mark(), numbers.as_flattened(), &checksum(&body), &body].concat();
         Encoded { bytes, offsets }
+    }
+
+    /// The oldest that can hold it, so that older tools read what they can.
+    fn version(&self) -> u64 {
+        let is_product = |it: &Condition| matches!(it, Condition::Product { .. });
+        let is_newer =
+            |it: &Variant| !it.warnings.is_empty() || it.conditions.iter().any(is_product);
+        let mut units = self.units.iter();
+        match units.any(|unit| unit.is_extra || unit.variants.iter().any(is_newer)) {
+            true => VERSION,
+            false => 1,
+        }
     }
 
     /// Reads the bundle that `bytes` start with.

@@ -68,6 +68,18 @@ fn version_2_is_read_and_written() {
 }
 
 #[test]
+fn no_line_that_version_1_lacks_is_written_as_version_1() {
+    let (mut extra, mut warned) = (sample(), sample());
+    extra.units[0].is_extra = true;
+    warned.units[0].variants[0].warnings.push("slow".into());
+    for bundle in [extra, warned] {
+        let bytes = bundle.encode().bytes;
+        assert_eq!(bytes[16..24], 2u64.to_le_bytes());
+        assert_eq!(Bundle::decode(&bytes), Ok(bundle));
+    }
+}
+
+#[test]
 fn every_cut_and_every_changed_byte_is_noticed() {
     for at in 0..VERSION_1.len() {
         let mut changed = VERSION_1.to_vec();

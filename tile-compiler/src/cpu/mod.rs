@@ -144,6 +144,7 @@ fn variant(
         p.run("simplify", simplify)?;
         p.run("tabulate", |k| vector::tabulate(k, isa, &mut notes))?;
         p.run("prove_bounds", |k| prove_bounds(k, MAX_EXTENT))?;
+        p.run("tune_scalars", vector::tune_scalars)?;
     }
     let scratch = storage::plan(&p.kernel)?;
     let relied = p.run("plan_accesses", |k| {

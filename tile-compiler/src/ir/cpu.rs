@@ -53,7 +53,12 @@ pub enum CpuOp {
         reach: Box<Reach>,
     },
     /// Asks for an element to be brought to the second cache. It may be out of bounds.
-    Prefetch { memory: Memory, index: Vec<Value> },
+    Prefetch {
+        memory: Memory,
+        index: Vec<Value>,
+        /// It does nothing for a tensor of fewer bytes.
+        least: u32,
+    },
     /// `sum + (a - bias) * b` in 32 bits, where only the total over the innermost lanes matters:
     /// neighbouring lanes share one sum.
     Dot {

@@ -1,6 +1,6 @@
 //! Strides, interleaving, inner sums, tables, and products of few rows.
 
-use conformance::{flat, inner_sums, neighbours, pairs, unpacked};
+use conformance::{flat, inner_sums, neighbours, pairs, scaled_codes, tallies, unpacked};
 use tile_runtime::bf16;
 use tile_runtime::lang::i2x4;
 
@@ -169,6 +169,52 @@ fn tiny_factors_of_a_product_are_not_flushed() {
                 (0..256).map(|at| (f64::from(dot(at)) * 2f64.powi(powers[0] + powers[1])) as f32);
             assert_same(&y.to_vec()?, want, powers);
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn atomics_that_are_combined_first_lose_nothing() {
+    on_each_device(|device| {
+        // Tensors that a thread can keep a copy of, and one that is too large for that.
+        for (n, rows) in [(5, 16), (9000, 9), (9000, 16), (9000, 2000_usize)] {
+            let (x, blocks) = (bytes(n), n.div_ceil(512));
+            let mut bins = device.upload(&vec![7; rows * 12], [rows, 12])?;
+            let mut sum = device.upload(&[3u32], [1])?;
+            let mut most = device.upload(&vec![f32::NEG_INFINITY; blocks], [blocks])?;
+            tallies(&device.upload(&x, [n])?, &mut bins, &mut sum, &mut most)?;
+            let count = |bin: usize| {
+                let byte = bin / 12 * 16 + bin % 12;
+                7 + x.iter().filter(|&&it| usize::from(it) == byte).count() as i32
+            };
+            assert_same(&bins.to_vec()?, (0..rows * 12).map(count), (n, rows));
+            let total = x.iter().map(|&it| u32::from(it)).sum::<u32>();
+            assert_eq!(sum.to_vec()?, [3 + total]);
+            let first = |block: &[u8]| block.iter().position(|&it| it == 0xFF);
+            let want = (x.chunks(512).map(first))
+                .map(|at| at.map_or(f32::NEG_INFINITY, |at| -(at as f32) - 1.0));
+            assert_same(&most.to_vec()?, want, (n, rows));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_table_for_each_scale_gives_what_arithmetic_does() {
+    on_each_device(|device| {
+        let n = 256 * 64 - 3;
+        let (codes, scales) = (bytes(n), Vec::from_iter(i8::MIN..=i8::MAX));
+        let mut y = device.zeros([n])?;
+        scaled_codes(
+            &device.upload(&codes, [n])?,
+            &device.upload(&scales, [256])?,
+            &mut y,
+        )?;
+        let want = (0..n).map(|at| {
+            let (code, scale) = (i32::from(codes[at] >> 4), i32::from(scales[at / 64]));
+            (((code * scale).abs() + code).min(900) - scale) as f32
+        });
+        assert_same(&y.to_vec()?, want, n);
         Ok(())
     });
 }

@@ -49,6 +49,10 @@ impl Generator {
         } else if kind < 5 {
             let key = self.read(&names, &extents, Type::U8, WILD).remove(0);
             each.reads.push(self.look_up(&key, ty, bound));
+        } else if kind == 6 {
+            let weight = self.decoded(&names, &extents);
+            (ty, bound) = (weight.ty, weight.bound);
+            each.reads.push(weight);
         }
         for _ in 0..self
             .rng
@@ -125,6 +129,20 @@ impl Generator {
         } else {
             at
         }])
+    }
+
+    /// A function of a few bits of each byte, and of a byte that a whole row shares.
+    fn decoded(&mut self, names: &[String], extents: &[usize]) -> Term {
+        let [codes, scales] = [(); 2].map(|()| self.pick(&[Type::U8, Type::I8]));
+        let byte = self.read(names, extents, codes, WILD).remove(0).text;
+        let row = if names.len() > 1 { &names[0] } else { "0" };
+        let scale = self.source(scales, &extents[..1], WILD);
+        let scale = scale.term(&[row.to_owned()]).cast(Type::I32).text;
+        let (shift, mask) = (self.rng.u8(..7), self.pick(&[1, 3, 7, 15, 15]));
+        let code = format!("((({byte} >> {shift}) & {mask}) as i32)");
+        let most = self.rng.i32(-50..2000);
+        let text = format!("((({code} * {scale}).abs() + {code}).min({most}) ^ {scale})");
+        Term::new(text, Type::I32, WILD).cast(self.pick(&[Type::I32, Type::I16, Type::U8]))
     }
 
     /// A sum over a serial loop, whose code goes to `lines`.

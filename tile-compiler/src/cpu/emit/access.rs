@@ -461,17 +461,13 @@ impl Emitter<'_> {
     }
 
     fn write(&mut self, rows: &Rows, vector: Val, pointer: Val) {
-        let (Memory::Tensor(tensor), true) = (rows.access.memory, rows.reach.streams) else {
+        if !rows.reach.streams {
             return self.in_pieces(rows, [vector], pointer, |f, [piece], pointer| {
                 f.store(piece, pointer, rows.align())
             });
-        };
-        let shape = self.kernel.tensors[tensor].shape.iter();
-        let bytes = shape.fold(Val::i64(rows.align().into()), |bytes, extent| {
-            self.f.binary("mul", bytes, self.values[extent.value])
-        });
+        }
         // No address is a multiple of 2⁶⁴, so one test serves for both the size and the alignment.
-        let is_large = self.f.compare("icmp ult", Val::i64(STREAMED_BYTES), bytes);
+        let is_large = self.has_bytes(rows.access.memory, STREAMED_BYTES + 1);
         let (bits, address) = (
             self.f
                 .select(is_large, Val::i64(LINE_BYTES - 1), Val::i64(u64::MAX)),

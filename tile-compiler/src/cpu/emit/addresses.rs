@@ -156,6 +156,18 @@ impl Emitter<'_> {
         );
     }
 
+    /// Whether `memory` is at least this large.
+    pub(super) fn has_bytes(&mut self, memory: Memory, least: u64) -> Val {
+        if least == 0 {
+            return Val::bool(true);
+        }
+        let element = Val::i64(self.kernel.element(memory).bytes().into());
+        let bytes = (0..self.kernel.rank(memory)).fold(element, |bytes, axis| {
+            self.f.binary("mul", bytes, self.length(memory, axis))
+        });
+        self.f.compare("icmp ule", Val::i64(least), bytes)
+    }
+
     /// Asks once for each line that the lanes' regular indices reach.
     pub(super) fn prefetch_lines(&mut self, memory: Memory, index: &[Value]) {
         let axes = index

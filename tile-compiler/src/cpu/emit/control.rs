@@ -1,7 +1,8 @@
 //! Lanes, branches and loops. Where lanes may part ways, both ways run under masks.
 
-use super::Emitter;
 use super::values::binary;
+use super::{ALIGNED, Emitter};
+use crate::cpu::analyses::definitions::{holds, is_loop};
 use crate::ir::{Block, Carried, Total, Value};
 use crate::llvm::{Function, Val};
 
@@ -161,7 +162,8 @@ impl Emitter<'_> {
             };
             this.test(mask, false)
         };
-        let last = Function::repeat(self, &state, "", more, |this, state| {
+        let metadata = if holds(body, is_loop) { "" } else { ALIGNED };
+        let last = Function::repeat(self, &state, metadata, more, |this, state| {
             this.bind(
                 current
                     .iter()

@@ -36,7 +36,10 @@ const POINTER: Ty = Ty::ptr(0);
 const INVARIANT: &str = ", !invariant.load !0";
 const UNPREDICTABLE: &str = ", !unpredictable !0";
 const NONTEMPORAL: &str = ", !nontemporal !1";
-const METADATA: &str = "!0 = !{}\n!1 = !{i32 1}\n";
+/// Starts a loop on a cache line, so that its speed does not depend on where it lands.
+const ALIGNED: &str = ", !llvm.loop !2";
+const METADATA: &str =
+    "!0 = !{}\n!1 = !{i32 1}\n!2 = distinct !{!2, !3}\n!3 = !{!\"llvm.loop.align\", i32 64}\n";
 
 /// Where elements lie.
 #[derive(Clone, Copy)]
@@ -286,7 +289,14 @@ impl Emitter<'_> {
                 reach,
             }) => self.load(results, from, *pad, reach),
             Op::Cpu(CpuOp::Store { to, values, reach }) => self.store(to, values, reach),
-            Op::Cpu(CpuOp::Prefetch { memory, index }) => self.prefetch_lines(*memory, index),
+            &Op::Cpu(CpuOp::Prefetch {
+                memory,
+                ref index,
+                least,
+            }) => {
+                let is_large = self.has_bytes(memory, least.into());
+                Function::when(self, is_large, |this| this.prefetch_lines(memory, index));
+            }
             &Op::Cpu(CpuOp::Dot {
                 result,
                 sum,

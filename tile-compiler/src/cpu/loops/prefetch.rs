@@ -16,6 +16,8 @@ const ROWS_AHEAD: u64 = 8;
 const BYTES_AHEAD: u32 = 2048;
 /// Rows of a constant length below this lie together, where the processor finds them itself.
 const MIN_ROW_BYTES: u64 = 128;
+/// A smaller tensor is likely in the second cache already, where asking only slows the loads.
+const MIN_TENSOR_BYTES: u32 = 1 << 21;
 
 pub fn prefetch(kernel: &mut Kernel) {
     let mut pass = Pass {
@@ -99,6 +101,7 @@ impl Pass {
                 b.push(Op::Cpu(CpuOp::Prefetch {
                     memory: from.memory,
                     index,
+                    least: MIN_TENSOR_BYTES,
                 }));
             }
             b.push(op);

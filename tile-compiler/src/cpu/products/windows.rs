@@ -115,6 +115,7 @@ impl Window {
                 b.push(Op::Cpu(CpuOp::Prefetch {
                     memory: self.memory,
                     index,
+                    least: 0,
                 }));
             });
         });

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::groups::groups;
 use crate::analyses::effects::Effects;
-use crate::cpu::analyses::definitions::defined_in;
+use crate::cpu::analyses::definitions::{defined_in, is_loop};
 use crate::cpu::analyses::demand::Facts;
 use crate::cpu::analyses::slopes::{self, Slopes, each_axis};
 use crate::cpu::analyses::strides::{Allowed, Row, Strides};
@@ -93,6 +93,11 @@ impl Pass<'_> {
             block
                 .stmts
                 .extend((!is_useless).then_some(Stmt { op, site }));
+        }
+        // A prefetch may branch, which would keep LLVM from combining what stands on its two sides.
+        let is_tested = |op: &Op| matches!(op, Op::Cpu(CpuOp::Prefetch { least: 1.., .. }));
+        if !block.stmts.iter().any(|stmt| is_loop(&stmt.op)) {
+            block.stmts.sort_by_key(|stmt| is_tested(&stmt.op));
         }
     }
 

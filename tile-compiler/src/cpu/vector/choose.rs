@@ -271,6 +271,8 @@ impl Chooser<'_> {
         let registers = match (waits, sizes.statements) {
             (true, ..=4) => self.model.isa.registers() / 4,
             (true, ..=12) => 4,
+            // Counting would cost as much as the work.
+            (false, ..=4) if sizes.narrowest >= 4 && least <= 8 => 4,
             (true, _) | (_, ..=96) => 2,
             _ => 1,
         };
@@ -398,8 +400,10 @@ impl Chooser<'_> {
             let totals = 2.6 * held + (3 * count.ilog2() * carried.len() as u32) as f32;
             let edges = if known.is_some_and(|it| it.is_multiple_of(count)) {
                 0.0
-            } else {
+            } else if known.is_some() {
                 EDGES
+            } else {
+                EDGES + 0.5 * each
             };
             // The body needs registers too.
             let crowding = if held > registers / 4.0 {
@@ -445,9 +449,11 @@ impl Chooser<'_> {
         } else {
             wanted
         };
-        // Several rows may do better with one register each.
+        // Several rows may do better with one register each, unless that leaves a loop of few turns.
+        let may_narrow = rows > 1
+            && (self.model.isa.registers() > 16 || trips.is_none_or(|trips| trips >= 4 * least));
         let mut all = Vec::from_iter(
-            [wanted, if rows > 1 { least } else { wanted }]
+            [wanted, if may_narrow { least } else { wanted }]
                 .map(|it| 1 << trips.map_or(it, |trips| fit(it, least, trips)).ilog2()),
         );
         all.dedup();

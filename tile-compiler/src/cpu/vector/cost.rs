@@ -15,6 +15,8 @@ use crate::target::Isa;
 const VECTOR: f32 = 1.3;
 /// Moving one element between memory and a lane.
 const ELEMENT: f32 = 5.0;
+/// The same by a gather or a scatter, with the arithmetic on its index, on AVX-512 and below it.
+const GATHERED: [f32; 2] = [6.0, 10.0];
 /// A branch that the data decides, which is sometimes mispredicted.
 const BRANCH: f32 = 5.0;
 /// How long a sum of floats waits for the last.
@@ -194,6 +196,9 @@ impl Model<'_> {
                 }
             }
             Expr::Binary(BinaryOp::Mul, ..) if ty.is_int() && ty.bytes() == 8 => (1.5, 4.0),
+            Expr::Cast(a) if self.is_converted_singly(ty, self.kernel.values[a]) => {
+                return lanes as f32 * if lanes > 1 { 6.0 + ELEMENT } else { 6.0 };
+            }
             Expr::Cast(a) if ty.is_int() && self.kernel.values[a].is_float() => (6.0, 4.0),
             Expr::Cast(a) if ty.is_int() && self.kernel.values[a].is_int() => (0.2, VECTOR),
             Expr::Bitcast(_) => (0.0, 0.0),
@@ -208,6 +213,12 @@ impl Model<'_> {
         } else {
             vector * self.registers(lanes, self.bytes(sized, in_dot))
         }
+    }
+
+    /// Below AVX-512, x86 has no vector conversion between floats and 64-bit integers.
+    fn is_converted_singly(&self, to: Type, from: Type) -> bool {
+        let is_wide = to.is_int() && to.bytes() == 8 && from.is_float();
+        is_wide && self.isa.is_x86() && self.isa.base() != Isa::Avx512
     }
 
     /// Whether the lanes choose among the few elements of one row.
@@ -252,15 +263,18 @@ impl Model<'_> {
         });
         let Some((row, width)) = rows else {
             let is_table = stores.is_none() && self.is_table(counts, access);
-            let is_direct = self.isa.gathers(ty.bytes(), stores.is_some())
-                || access
-                    .index
-                    .iter()
-                    .all(|&it| self::lanes(counts, self.slopes[it].irregular) == 1);
+            let mut irregular = access.index.iter().map(|&it| self.slopes[it].irregular);
+            let each = if irregular.all(|axes| self::lanes(counts, axes) == 1) {
+                ELEMENT
+            } else if self.isa.gathers(ty.bytes(), stores.is_some()) {
+                GATHERED[usize::from(self.isa.base() != Isa::Avx512)]
+            } else {
+                2.5 * ELEMENT
+            };
             return if is_table {
                 4.0 * self.registers(count, ty.bytes())
             } else {
-                count as f32 * ELEMENT * if is_direct { 1.0 } else { 2.5 }
+                count as f32 * each
             };
         };
         let rows = (u64::from(count) * width / row.wanted) as f32;

@@ -131,25 +131,20 @@ impl Pass<'_> {
         let copy = |b: &mut Builder,
                     body: &Block,
                     count: Value,
-                    plan: LoopPlan,
+                    schedule: Schedule,
                     counter: Option<Value>| {
-            b.repeat(
-                start..count,
-                Schedule::Planned(plan),
-                &sums,
-                |b, step, sums| {
-                    let own = b.binary(BinaryOp::Add, at, step);
-                    let names = carried
-                        .iter()
-                        .map(|it| it.current)
-                        .zip(sums.iter().copied());
-                    let names = names
-                        .chain([(index, own)])
-                        .chain(counter.map(|counter| (counter, step)));
-                    let copy = duplicate(b.kernel, body.clone(), names);
-                    b.inline(copy)
-                },
-            )
+            b.repeat(start..count, schedule, &sums, |b, step, sums| {
+                let own = b.binary(BinaryOp::Add, at, step);
+                let names = carried
+                    .iter()
+                    .map(|it| it.current)
+                    .zip(sums.iter().copied());
+                let names = names
+                    .chain([(index, own)])
+                    .chain(counter.map(|counter| (counter, step)));
+                let copy = duplicate(b.kernel, body.clone(), names);
+                b.inline(copy)
+            })
         };
         let multiple = |b: &mut Builder, count: Value, of: u32| {
             let steps = b.binary_const(BinaryOp::Div, count, of);
@@ -177,7 +172,7 @@ impl Pass<'_> {
                     b,
                     &interior,
                     done,
-                    LoopPlan { overlaps, ..plan },
+                    Schedule::Planned(LoopPlan { overlaps, ..plan }),
                     Some(counter),
                 );
                 [vec![done, more], sums].concat()
@@ -197,16 +192,11 @@ impl Pass<'_> {
                     count
                 };
                 let body = self.edge(b.kernel, body, is_reindexed);
-                let sums = copy(
-                    b,
-                    &body,
-                    count,
-                    LoopPlan {
-                        lanes: edge_lanes,
-                        ..plan
-                    },
-                    None,
-                );
+                let schedule = match edge_lanes {
+                    1 => Schedule::Serial,
+                    lanes => Schedule::Planned(LoopPlan { lanes, ..plan }),
+                };
+                let sums = copy(b, &body, count, schedule, None);
                 [
                     vec![count, b.binary_const(BinaryOp::Mul, stride, 2u32)],
                     sums,

@@ -301,12 +301,14 @@ impl Pass<'_> {
             None => recipe.write(b, entry, None),
         });
         b.alias(value, found);
-        self.notes.add(
-            b.site,
-            format!(
-                "this depends on few bits of a byte, so it is looked up among its {entries} values"
-            ),
+        let ahead = memo.map_or(
+            "",
+            |_| ", which are computed ahead for each value of another",
         );
+        let text = format!(
+            "this depends on few bits of a byte, so it is looked up among its {entries} values{ahead}"
+        );
+        self.notes.add(b.site, text);
         Some(())
     }
 }

@@ -50,8 +50,20 @@ impl Printer<'_> {
                     self.reach(reach)
                 )
             }
-            CpuOp::Prefetch { memory, index } => {
-                format!("prefetch {}[{}]", self.memory(*memory), self.list(index))
+            CpuOp::Prefetch {
+                memory,
+                index,
+                least,
+            } => {
+                let when = match least {
+                    0 => String::new(),
+                    least => format!(" from {least} bytes"),
+                };
+                format!(
+                    "prefetch {}[{}]{when}",
+                    self.memory(*memory),
+                    self.list(index)
+                )
             }
             CpuOp::Dot {
                 sum,

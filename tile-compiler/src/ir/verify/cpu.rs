@@ -48,7 +48,7 @@ impl Verifier<'_> {
                 );
                 values.iter().try_for_each(|&value| self.expect(value, ty))
             }
-            CpuOp::Prefetch { memory, index } => self.indices(index, self.kernel.rank(*memory)),
+            CpuOp::Prefetch { memory, index, .. } => self.indices(index, self.kernel.rank(*memory)),
             CpuOp::Dot {
                 result,
                 sum,
