@@ -6,17 +6,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde::{Deserialize, Serialize};
-use tile_build::package::Tuning;
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
 
 use crate::kernels::Kernels;
 use crate::measure::candidate::Compiler;
 use crate::measure::oracle::Oracle;
-use crate::measure::problem::{Problem, Subject, label, located, settings, spelled};
+use crate::measure::problem::{label, located, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::{Runner, Turn};
 use crate::measure::{self, Options, Station, significant, time};
-use crate::{cargo, terminal};
+use crate::terminal;
 
 const VERSION: u32 = 1;
 
@@ -91,7 +90,8 @@ impl Row {
 impl Report {
     fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let value: serde_json::Value = serde_json::from_str(&tile_build::read_text(path)?)?;
+            let value: serde_json::Value =
+                serde_json::from_str(&tile_build::tooling::read_text(path)?)?;
             ensure!(
                 value["version"] == VERSION,
                 "it is not of version {VERSION}, which this tile reads"
@@ -146,7 +146,6 @@ impl Bench {
 
     fn measure(&self) -> Result<Vec<Row>> {
         let kernels = self.options.kernels()?;
-        let tuning = Tuning::read(cargo::folder(&kernels.package))?;
         let (toolchain, mut oracle) = (
             Toolchain::discover()?,
             Oracle::new(&self.options.cargo, &kernels),
@@ -162,7 +161,7 @@ impl Bench {
                     folder: folder.path(),
                 };
                 for position in 0..subject.problems.len() {
-                    rows.push(self.row(&kernels, &tuning, &compiler, &mut oracle, position)?);
+                    rows.push(self.row(&kernels, &compiler, &mut oracle, position)?);
                 }
             }
         }
@@ -172,7 +171,6 @@ impl Bench {
     fn row(
         &self,
         kernels: &Kernels,
-        tuning: &Tuning,
         compiler: &Compiler,
         oracle: &mut Oracle,
         position: usize,
@@ -181,7 +179,8 @@ impl Bench {
             subject, station, ..
         } = *compiler;
         let (problem, locks) = (&subject.problems[position], measure::folder(kernels)?);
-        let config = built_config(subject, problem, station, tuning);
+        let configs = kernels.configs(subject.kernel, subject.types, station.arch)?;
+        let config = configs.for_sizes(|name| problem.size(name)).clone();
         let working = Turn::to_work(&locks)?;
         oracle.prepare(subject)?;
         if !self.options.cargo.selection.quiet {
@@ -271,21 +270,6 @@ impl Bench {
         );
         Ok(passed)
     }
-}
-
-/// The config that the kernel's wrapper would launch.
-fn built_config(
-    subject: &Subject,
-    problem: &Problem,
-    station: &Station,
-    tuning: &Tuning,
-) -> tile_compiler::front::Config {
-    let mut suited = tuning
-        .entries
-        .iter()
-        .filter(|it| it.arch == station.arch && it.suits(|name| problem.size(name)));
-    let tuned = suited.find_map(|entry| subject.kernel.tuned_config(entry, subject.types));
-    tuned.unwrap_or_else(|| subject.default.clone())
 }
 
 fn print_tables(rows: &[Row], with_change: bool) {

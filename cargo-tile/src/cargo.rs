@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 use cargo_metadata::{Artifact, Message, Metadata, MetadataCommand, Package, PackageId};
 use clap::Args;
-use tile_build::bundle::{self, Bundle};
+use tile_build::tooling::bundle::{self, Bundle};
 
 use crate::progress::Progress;
 use crate::terminal;
@@ -108,7 +108,8 @@ pub fn program() -> Command {
 pub fn architectures(flag: &str, lists: &[String]) -> Result<Vec<&'static str>> {
     match lists {
         [] => Ok(Vec::new()),
-        _ => tile_build::arch::parse_list(&lists.join(",")).or_else(|why| bail!("{flag}: {why}")),
+        _ => tile_build::tooling::arch::parse_list(&lists.join(","))
+            .or_else(|why| bail!("{flag}: {why}")),
     }
 }
 

@@ -6,8 +6,8 @@ use anyhow::Result;
 use cargo_metadata::MetadataCommand;
 use clap::Args;
 use serde_json::json;
-use tile_build::toolchain::{Ptxas, Toolchain, cuda_tool};
-use tile_build::{Env, arch};
+use tile_build::tooling::toolchain::{Ptxas, Toolchain, cuda_tool};
+use tile_build::tooling::{Env, arch};
 use tile_compiler::front::lower_source;
 use tile_runtime::Device;
 

@@ -2,10 +2,12 @@
 
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use cargo_metadata::Package;
-use tile_build::{Declared, arch};
-use tile_compiler::front::{Cfg, suggestion};
+use tile_build::tooling::package::Tuning;
+use tile_build::tooling::{Configs, Declared, Request, Views, find_kernels};
+use tile_compiler::front::suggestion;
+use tile_compiler::ir::DType;
 
 use crate::cargo::{self, Cargo, Selection};
 
@@ -18,6 +20,7 @@ pub struct Kernels {
     pub archs: Vec<&'static str>,
     /// The platform that it would build for.
     pub triple: String,
+    tuning: Tuning,
     pub kernels: Vec<Declared>,
 }
 
@@ -27,40 +30,34 @@ impl Kernels {
         let selection = &cargo.selection;
         let metadata = selection.metadata()?;
         let package = selection.member(&metadata)?.clone();
-        let sources = tile_build::package::Package::read(cargo::folder(&package))?;
-        let from_env = std::env::var("TILE_ARCH")
-            .ok()
-            .filter(|list| !list.is_empty());
-        let archs = match (&cargo.arch[..], from_env) {
-            ([], None) => sources
-                .settings
-                .arch
-                .clone()
-                .unwrap_or(arch::DEFAULT.to_vec()),
-            ([], Some(list)) => cargo::architectures("TILE_ARCH", &[list])?,
-            (lists, _) => cargo::architectures("--arch", lists)?,
-        };
         let triple = match &selection.target {
             Some(triple) => triple.clone(),
             None => rustc(&["--print=host-tuple"])?.trim().to_owned(),
         };
-
-        let (mut cfg, features) = (Cfg::default(), features(selection, &package));
+        let mut request = Request::new(cargo::folder(&package), &triple)?;
+        let from_env = std::env::var("TILE_ARCH")
+            .ok()
+            .filter(|list| !list.is_empty());
+        match (&cargo.arch[..], from_env) {
+            ([], None) => {}
+            ([], Some(list)) => request.archs = cargo::architectures("TILE_ARCH", &[list])?,
+            (lists, _) => request.archs = cargo::architectures("--arch", lists)?,
+        }
         for line in rustc(&["--print=cfg", &format!("--target={triple}")])?.lines() {
             let (name, value) = line.split_once('=').unzip();
-            cfg.set(
-                name.unwrap_or(line),
-                value.map(|value| value.trim_matches('"')),
-            );
+            let value = value.map(|value| value.trim_matches('"'));
+            request.cfg.set(name.unwrap_or(line), value);
         }
-        for feature in &features {
-            cfg.set("feature", Some(feature));
+        request.features = features(selection, &package);
+        for feature in &request.features {
+            request.cfg.set("feature", Some(feature));
         }
 
-        for problem in tile_build::survey(&sources, &cfg).unread {
-            eprintln!("warning: {}", crate::terminal::printable(&problem));
+        let found = find_kernels(&request, Views::Usual);
+        for problem in &found.unread {
+            eprintln!("warning: {}", crate::terminal::printable(problem));
         }
-        let mut kernels = tile_build::declared(&sources, &cfg, &features);
+        let mut kernels = found.kernels;
         let paths = Vec::from_iter(kernels.iter().map(Declared::path));
         ensure!(!paths.is_empty(), "`{}` has no kernels", package.name);
         let filter = filter.unwrap_or_default();
@@ -82,10 +79,16 @@ impl Kernels {
         Ok(Self {
             package,
             target_dir,
-            archs,
+            archs: request.archs,
             triple,
+            tuning: request.tuning,
             kernels,
         })
+    }
+
+    /// The configs that a build gives one of them.
+    pub fn configs(&self, kernel: &Declared, types: &[DType], arch: &str) -> Result<Configs<'_>> {
+        Configs::of(kernel, types, arch, &self.tuning, None).map_err(|error| anyhow!("{error}"))
     }
 }
 

@@ -1,15 +1,15 @@
 //! `cargo tile package`.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use tile_build::arch;
-use tile_build::bundle::{self, Bundle, sha256};
-use tile_build::package::PREBUILT_DIR;
+use tile_build::tooling::arch;
+use tile_build::tooling::bundle::{self, Bundle, sha256};
+use tile_build::tooling::package::PREBUILT_DIR;
 
-use crate::audit::{self, Demands, SOURCE_LIST};
+use crate::audit::{self, Demands, SOURCE_LIST, packaged_name};
 use crate::cargo::{self, Cargo, Kernels};
 use crate::terminal;
 
@@ -115,21 +115,4 @@ fn file_name(bundle: &Bundle) -> String {
     let hash = sha256(format!("{} {keys}", bundle.kernel).as_bytes());
     let name = bundle.name().replace(|c: char| !c.is_ascii(), "_");
     format!("{name}-{}.{}", &hash[..8], bundle::EXTENSION)
-}
-
-/// What a .crate of the package in `root` calls `path`, if it lies within.
-pub fn packaged_name(path: &Path, root: &Path) -> Option<String> {
-    let mut inside = PathBuf::new();
-    for part in path.strip_prefix(root).ok()?.components() {
-        match part {
-            std::path::Component::ParentDir => inside.pop().then_some(())?,
-            part => inside.push(part),
-        }
-    }
-    Some(
-        inside
-            .display()
-            .to_string()
-            .replace(std::path::MAIN_SEPARATOR, "/"),
-    )
 }

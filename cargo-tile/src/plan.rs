@@ -6,7 +6,7 @@ use std::num::NonZero;
 use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
-use tile_build::planner::{PLANNED_CORES, Plan as Ranking, Planner};
+use tile_build::tooling::{PLANNED_CORES, Plan as Ranking, Planner};
 
 use crate::cargo::Cargo;
 use crate::kernels::Kernels;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use tile_build::arch;
+use tile_build::tooling::arch;
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike, value};
 
 use crate::{cargo, terminal};
@@ -106,7 +106,7 @@ impl Options {
             "{} is a workspace's; run this in a package's folder",
             path.display()
         );
-        let package = tile_build::package::Package::read(dir)?;
+        let package = tile_build::tooling::package::Package::read(dir)?;
         let root = (package
             .targets
             .iter()

@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use tile_build::Env;
-use tile_build::toolchain::{Ptxas, tools_dir};
+use tile_build::tooling::Env;
+use tile_build::tooling::toolchain::{Ptxas, tools_dir};
 
 use crate::terminal;
 

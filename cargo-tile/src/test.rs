@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use tile_build::arch;
+use tile_build::tooling::arch;
 use tile_runtime::Device;
 
 use crate::build::Targets;
@@ -115,7 +115,8 @@ impl Test {
         let simulated = Vec::from_iter(devices.iter().filter_map(|name| name.strip_prefix("sim:")));
         let mut configured = Vec::new();
         for member in members {
-            let settings = tile_build::package::Package::read(cargo::folder(member))?.settings;
+            let settings =
+                tile_build::tooling::package::Package::read(cargo::folder(member))?.settings;
             configured.extend(settings.arch.unwrap_or(arch::DEFAULT.to_vec()));
             if devices.is_empty() || !simulated.is_empty() {
                 let feature = cargo::runtime_name(member).map(|name| format!("{name}/sim"));

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::Error;
@@ -59,6 +59,11 @@ impl Env {
     /// A variable that cargo gives every build script, as text.
     pub(crate) fn required_text(&self, name: &str) -> Result<String, Error> {
         Ok(self.required(name)?.to_string_lossy().into_owned())
+    }
+
+    /// The folder in which a build script may write.
+    pub(crate) fn out_dir(&self) -> Result<&Path, Error> {
+        self.required("OUT_DIR").map(Path::new)
     }
 
     /// Every variable, but for those that differ from run to run and change no result.

@@ -52,8 +52,27 @@ pub(crate) fn list(dir: &Path) -> Vec<PathBuf> {
     paths
 }
 
+/// Removes whatever in a folder is `unwanted`.
+pub(crate) fn sweep(dir: &Path, unwanted: impl Fn(&Path) -> bool) -> Result<(), Error> {
+    for path in list(dir).iter().filter(|path| unwanted(path)) {
+        (fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))).map_err(Error::io(path))?;
+    }
+    Ok(())
+}
+
 pub(crate) fn create_dir(path: &Path) -> Result<(), Error> {
     fs::create_dir_all(path).map_err(Error::io(path))
+}
+
+/// A short form of `name` that any assembler and file system accepts.
+pub(crate) fn ascii(name: &str) -> String {
+    let spell = |c: char| match c.is_ascii() {
+        true => c.to_string(),
+        false => format!("u{:x}", u32::from(c)),
+    };
+    let mut spelled: String = name.chars().map(spell).collect();
+    spelled.truncate(100);
+    spelled
 }
 
 /// A new folder, removed when dropped.

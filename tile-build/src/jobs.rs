@@ -1,5 +1,6 @@
 //! Parallel work within the limit of cargo's `-j`.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock, mpsc};
 use std::thread;
@@ -78,4 +79,16 @@ pub(crate) fn map<T: Sync, R: Send + Sync>(
         .into_iter()
         .filter_map(OnceLock::into_inner)
         .collect()
+}
+
+/// Turns a panic of the compiler into a message, so that it costs one kernel and not the build.
+pub(crate) fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|panic| {
+        let text = (panic.downcast_ref::<String>().map(String::as_str))
+            .or_else(|| panic.downcast_ref::<&str>().copied());
+        format!(
+            "the tile compiler panicked: {}\nhelp: this is a bug in tile; please report it",
+            text.unwrap_or("no message")
+        )
+    })
 }

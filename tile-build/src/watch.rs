@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::Env;
 
 /// The files on which the result depends, present or not.
-#[derive(Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Watch {
     paths: BTreeSet<PathBuf>,
     /// Whether a module's file was missing, so that rustc is about to fail.

@@ -1,7 +1,7 @@
 //! Whether a kernel's images serve an architecture, by the rules that a launch follows.
 
-use tile_build::arch;
-use tile_build::bundle::{Unit, header};
+use tile_build::tooling::arch;
+use tile_build::tooling::bundle::{Unit, header};
 use tile_compiler::target::Gpu;
 use tile_runtime::__private::{Abilities, Needs, serves};
 

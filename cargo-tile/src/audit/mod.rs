@@ -10,15 +10,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use tile_build::bundle::Bundle;
-use tile_build::package::{Package, Policy, parse_size};
+use tile_build::tooling::bundle::Bundle;
+use tile_build::tooling::package::{Package, Policy, parse_size};
 
 pub use program::Needs;
-pub use source_crate::SOURCE_LIST;
+pub use source_crate::{SOURCE_LIST, packaged_name};
 
 use crate::build::{self, Targets};
 use crate::cargo::{self, Built, Cargo};
-use crate::package::packaged_name;
 use crate::terminal;
 use report::Report;
 

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use object::read::archive::ArchiveFile;
 use object::read::elf::ElfFile64;
 use object::{FileKind, Object, ObjectKind, ObjectSection};
-use tile_build::bundle;
+use tile_build::tooling::bundle;
 
 use super::Subject;
 

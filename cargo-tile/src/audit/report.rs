@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
-use tile_build::arch;
-use tile_build::bundle::header::{self, Cuda};
-use tile_build::bundle::{self, Bundle, Unit};
+use tile_build::tooling::arch;
+use tile_build::tooling::bundle::header::{self, Cuda};
+use tile_build::tooling::bundle::{self, Bundle, Unit};
 
 use super::coverage::{Coverage, column};
 use super::{Finding, Subject};

@@ -2,12 +2,12 @@
 
 use std::fs;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use tile_build::bundle::{Bundle, sha256};
-use tile_build::package::{PREBUILT_DIR, Package};
-use tile_compiler::front::Cfg;
+use tile_build::tooling::bundle::{Bundle, sha256};
+use tile_build::tooling::package::PREBUILT_DIR;
+use tile_build::tooling::{Declared, Request, Views, find_kernels};
 
 use super::Subject;
 use crate::cargo::read_bundles;
@@ -67,7 +67,13 @@ fn unpack(bytes: &[u8], dir: &Path) -> Result<()> {
 }
 
 fn read_package(dir: &Path, subject: &mut Subject) -> Result<()> {
-    let package = Package::read(dir)?;
+    // Nothing is compiled, so the target does not matter. Every binary counts, whatever it requires.
+    let mut request = Request::new(dir, "")?;
+    let targets = request.package.targets.iter();
+    request.features = targets
+        .flat_map(|it| it.required_features.clone())
+        .collect();
+    let package = &request.package;
     subject.policy = package.settings.audit.clone();
     let prebuilt = dir.join(PREBUILT_DIR);
     if prebuilt.is_dir() {
@@ -83,22 +89,24 @@ fn read_package(dir: &Path, subject: &mut Subject) -> Result<()> {
             Err(_) => subject.error(left_out(&format!("{PREBUILT_DIR}/{SOURCE_LIST}"))),
         }
     }
-    let survey = tile_build::survey(&package, &Cfg::default());
-    for problem in survey
+    let found = find_kernels(&request, Views::Usual);
+    let products = found.kernels.iter().filter(|it| it.target.is_product());
+    let kernels = Vec::from_iter(products.map(Declared::path));
+    for problem in found
         .unread
         .iter()
         .filter(|p| !named.iter().any(|name| p.contains(name)))
     {
         subject.error(format!("a module is left out of the package: {problem}"));
     }
-    if subject.bundles.is_empty() && !survey.kernels.is_empty() {
+    if subject.bundles.is_empty() && !kernels.is_empty() {
         subject.warn(
             "it carries no images, so its users get cubins only if they have ptxas\n\
              help: make it with `cargo tile package`"
                 .to_owned(),
         );
     }
-    for kernel in survey.kernels {
+    for kernel in kernels {
         if subject.bundles.iter().all(|bundle| bundle.kernel != kernel) {
             let package = package.name.clone();
             subject.bundles.push(Bundle {
@@ -115,7 +123,7 @@ fn read_package(dir: &Path, subject: &mut Subject) -> Result<()> {
 fn check_sources(dir: &Path, list: &str, subject: &mut Subject) -> Vec<String> {
     let mut absent = Vec::new();
     for (hash, name) in list.lines().filter_map(|line| line.split_once("  ")) {
-        let inside = crate::package::packaged_name(&dir.join(name), dir);
+        let inside = packaged_name(&dir.join(name), dir);
         match inside.and_then(|name| fs::read(dir.join(name)).ok()) {
             Some(bytes) if sha256(&bytes) == hash => {}
             Some(_) => subject.error(format!(
@@ -130,4 +138,21 @@ fn check_sources(dir: &Path, list: &str, subject: &mut Subject) -> Vec<String> {
         }
     }
     absent
+}
+
+/// What a .crate of the package in `root` calls `path`, if it lies within.
+pub fn packaged_name(path: &Path, root: &Path) -> Option<String> {
+    let mut inside = PathBuf::new();
+    for part in path.strip_prefix(root).ok()?.components() {
+        match part {
+            std::path::Component::ParentDir => inside.pop().then_some(())?,
+            part => inside.push(part),
+        }
+    }
+    Some(
+        inside
+            .display()
+            .to_string()
+            .replace(std::path::MAIN_SEPARATOR, "/"),
+    )
 }

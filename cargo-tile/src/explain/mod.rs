@@ -7,14 +7,13 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use tile_build::package::Tuning;
-use tile_build::{Declared, arch};
+use tile_build::tooling::{Declared, arch};
 use tile_compiler::front::{Config, ConstValue};
 use tile_compiler::ir::{self, DType};
 use tile_compiler::{Options, Target, Variant};
 use tile_runtime::Device;
 
-use crate::cargo::{self, Cargo};
+use crate::cargo::Cargo;
 use crate::kernels::Kernels;
 use crate::measure::candidate::STACK_BYTES;
 use crate::measure::problem::{label, located, settings, spelled};
@@ -22,7 +21,7 @@ use crate::{html, measure, terminal};
 
 /// Show what the compiler decided for a kernel, and the reason for each slow path
 ///
-/// It covers each config that a build uses on its own: the default, and any that are tuned.
+/// It covers each config that is built: the default, any that are tuned, and those of `embed(..)`.
 #[derive(Args)]
 pub struct Explain {
     /// The kernel's name, with its modules if two share it
@@ -85,7 +84,6 @@ impl Explain {
                 Vec::from_iter(names).join(", ")
             );
         };
-        let tuning = Tuning::read(cargo::folder(&kernels.package))?;
         let (mut page, mut passed) = (String::new(), true);
         for types in declared.declaration.instances().map_err(located)? {
             let names = Vec::from_iter(types.iter().map(|dtype| dtype.name().to_owned()));
@@ -100,7 +98,7 @@ impl Explain {
                 let Some(target) = self.target(arch, &kernels.triple)? else {
                     continue;
                 };
-                for (origin, config) in self.configs(declared, types, arch, &tuning)? {
+                for (origin, config) in self.configs(declared, types, arch, &kernels)? {
                     let (name, values) = (
                         label(&declared.path(), &names),
                         spelled(settings(&config, arch)),
@@ -150,12 +148,12 @@ impl Explain {
         declared: &Declared,
         types: &[DType],
         arch: &str,
-        tuning: &Tuning,
+        kernels: &Kernels,
     ) -> Result<Vec<(&'static str, Config)>> {
-        let default = declared.default_config(types, arch).map_err(located)?;
+        let built = kernels.configs(declared, types, arch)?;
         if !self.with.is_empty() {
             let changed = declared.declaration.config_with(
-                &[settings(&default, arch), self.with.clone()].concat(),
+                &[settings(&built.default, arch), self.with.clone()].concat(),
                 arch,
             );
             return Ok(vec![(
@@ -163,11 +161,13 @@ impl Explain {
                 changed.map_err(|why| anyhow!("--with: {why}"))?,
             )]);
         }
-        let mut configs = vec![("default", default)];
-        for entry in tuning.entries.iter().filter(|entry| entry.arch == arch) {
-            let tuned = declared.tuned_config(entry, types);
-            let new = tuned.filter(|tuned| configs.iter().all(|(_, known)| known != tuned));
-            configs.extend(new.map(|config| ("tuned", config)));
+        let mut configs = vec![("default", built.default)];
+        let tuned = built.tuned.into_iter().map(|it| ("tuned", it.config));
+        let embedded = built.embedded.into_iter().map(|it| ("embedded", it));
+        for (origin, config) in tuned.chain(embedded) {
+            if configs.iter().all(|(_, known)| *known != config) {
+                configs.push((origin, config));
+            }
         }
         Ok(configs)
     }

@@ -36,7 +36,7 @@ impl Export {
         let selection = &mut self.cargo.selection;
         let metadata = selection.metadata()?;
         let member = selection.member(&metadata)?;
-        let package = tile_build::package::Package::read(cargo::folder(member))?;
+        let package = tile_build::tooling::package::Package::read(cargo::folder(member))?;
         let library = package.targets.iter().find(|target| target.kind == "lib");
         let name = &library
             .with_context(|| {

@@ -50,7 +50,7 @@ impl Stubgen {
             .with_context(|| format!("cannot create {}", dir.display()))?;
         write(
             &root,
-            &format!("{MARK}\n{}", tile_build::generate::pretty(code)),
+            &format!("{MARK}\n{}", tile_build::tooling::pretty(code)),
         )?;
         // The manifest is the user's to edit.
         if !manifest.exists() {

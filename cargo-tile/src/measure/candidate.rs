@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Result, anyhow, ensure};
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::abi::Condition;
 use tile_compiler::front::Config;
 use tile_compiler::model::Binding;

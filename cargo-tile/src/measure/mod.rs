@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use tile_build::arch;
+use tile_build::tooling::arch;
 use tile_compiler::Target;
 use tile_compiler::front::Argument;
 use tile_compiler::target::Gpu;
@@ -53,7 +53,7 @@ pub struct Options {
     #[arg(long, value_name = "FRACTION", value_parser = fraction)]
     tolerance: Option<f64>,
     /// The memory to overwrite before each timed launch on a GPU, to empty its cache
-    #[arg(long, value_name = "SIZE", value_parser = tile_build::package::parse_size, default_value = "256MiB")]
+    #[arg(long, value_name = "SIZE", value_parser = tile_build::tooling::package::parse_size, default_value = "256MiB")]
     flush: u64,
     #[command(flatten)]
     pub cargo: Cargo,

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use super::Scratch;
 use anyhow::{Context, Result, bail, ensure};
-use tile_build::package::CargoTarget;
+use tile_build::tooling::package::CargoTarget;
 
 use super::problem::{Problem, Subject};
 use super::protocol::Param;

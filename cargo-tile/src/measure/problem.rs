@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use tile_build::Declared;
+use tile_build::tooling::Declared;
 use tile_compiler::front::{Argument, Case, Config, ConstValue};
 use tile_compiler::ir::{self, DType, Op, Type};
 use tile_compiler::model::{self, Binding, Totals};
@@ -62,9 +62,7 @@ impl Options {
                 .enumerate()
                 .filter(|(_, types)| wanted(types))
             {
-                let default = kernel
-                    .default_config(types, station.arch)
-                    .map_err(located)?;
+                let default = kernels.configs(kernel, types, station.arch)?.default;
                 let lowered = kernel
                     .source
                     .lower(&kernel.declaration, types, &default)
@@ -156,7 +154,7 @@ pub fn settings(config: &Config, arch: &str) -> Vec<(String, ConstValue)> {
     let threads = ("threads".to_owned(), ConstValue::Int(config.threads.into()));
     let mut values = config.constants.clone();
     values.extend(
-        (arch != tile_build::arch::CPU && values.iter().all(|it| it.0 != threads.0))
+        (arch != tile_build::tooling::arch::CPU && values.iter().all(|it| it.0 != threads.0))
             .then_some(threads),
     );
     values

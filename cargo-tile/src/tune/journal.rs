@@ -108,7 +108,8 @@ pub struct ShardFile {
 
 impl ShardFile {
     fn read(path: &Path) -> Result<Self> {
-        let value: serde_json::Value = serde_json::from_str(&tile_build::read_text(path)?)?;
+        let value: serde_json::Value =
+            serde_json::from_str(&tile_build::tooling::read_text(path)?)?;
         ensure!(
             value["version"] == VERSION,
             "it is not of version {VERSION}, which this tile reads"

@@ -13,10 +13,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use tile_build::bundle::sha256;
-use tile_build::package::{TUNING_FILE, Tuning, source_hash};
-use tile_build::planner::{PLANNED_CORES, Planner};
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::bundle::sha256;
+use tile_build::tooling::package::{TUNING_FILE, Tuning, source_hash};
+use tile_build::tooling::toolchain::Toolchain;
+use tile_build::tooling::{PLANNED_CORES, Planner};
 
 use self::journal::{Journal, Record, ShardFile, VERSION};
 use self::search::{Candidate, Search, lock};

@@ -10,20 +10,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use indicatif::ProgressBar;
 
-use tile_build::bundle::sha256;
+use tile_build::tooling::bundle::sha256;
 use tile_compiler::front::Config;
 
 use super::journal::{Journal, Record, VERSION};
-use super::winners;
+use super::winners::{self, HOPELESS};
 use crate::measure::candidate::{Compiled, Compiler, STACK_BYTES};
 use crate::measure::problem::{Problem, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::{Runner, Turn};
 use crate::measure::{Options, Scratch, Station, time};
 use crate::terminal;
-
-/// A config this many times slower than the best is not timed with care.
-pub const HOPELESS: f64 = 2.0;
 
 /// A config, and the hash of the kernel under it.
 #[derive(Clone)]

@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use anyhow::{Result, anyhow};
-use tile_build::arch;
-use tile_build::package::Tuned;
+use tile_build::tooling::arch;
+use tile_build::tooling::package::Tuned;
 use tile_compiler::front::ConstValue;
 
 use super::journal::Record;
-use super::search::HOPELESS;
 use crate::measure::time;
+
+/// A config this many times slower than the best is not timed with care.
+pub const HOPELESS: f64 = 2.0;
 
 type Sizes = Vec<(String, u64)>;
 type Ranges = Vec<(String, RangeInclusive<u64>)>;

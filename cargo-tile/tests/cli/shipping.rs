@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use tile_build::bundle;
+use tile_build::tooling::bundle;
 
 use crate::user::{Ran, User, checkout, target_dir};
 

@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use tile_build::bundle::{self, Bundle};
+use tile_build::tooling::bundle::{self, Bundle};
 
 use crate::listing::{Instruction, Register, disassemble};
 

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::Command;
 
 use serde_json::Value;
-use tile_build::{Env, toolchain};
+use tile_build::tooling::{Env, toolchain};
 
 use crate::Kernel;
 

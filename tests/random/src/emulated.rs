@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::process::Command;
 
 use tempfile::TempDir;
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::target::Cpu;
 use tile_compiler::{Target, Variant};
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::target::{Cpu, Gpu};
 use tile_compiler::{ErrorKind, Options, Target, front};
 

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::abi::{Condition, TensorMap};
 use tile_compiler::ir::{Constant, Expr, Kernel, Op, Type, eval};
 use tile_compiler::{Target, Variant};

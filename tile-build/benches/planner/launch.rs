@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use libloading::Library;
-use tile_build::bundle::sha256;
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::bundle::sha256;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::target::{Cpu, Isa};
 use tile_compiler::{Options, Target, ir};
 

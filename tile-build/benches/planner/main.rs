@@ -8,8 +8,8 @@ mod launch;
 
 use std::path::Path;
 
-use tile_build::planner::Planner;
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::Planner;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::front::{Argument, Case, Cfg, Config, Crate};
 use tile_compiler::ir::Kernel;
 use tile_compiler::model::Binding;

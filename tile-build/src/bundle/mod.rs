@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use tile_compiler::abi::{Condition, TensorMap};
 
-pub(crate) use container::checksum;
 pub use container::{Encoded, FormatError, scan};
 pub(crate) use manifest::record;
 
@@ -182,4 +181,10 @@ impl Image {
 pub fn sha256(bytes: &[u8]) -> String {
     let digest = hmac_sha256::Hash::hash(bytes);
     digest.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// A quick hash in hexadecimal, which tells texts apart unless they were made to collide.
+pub(crate) fn short_hash(text: &str) -> String {
+    let sum = container::checksum(text.as_bytes());
+    format!("{:032x}", u128::from_le_bytes(sum))
 }

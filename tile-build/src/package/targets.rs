@@ -38,6 +38,11 @@ impl CargoTarget {
         (KINDS.into_iter().map(|(_, dir, _)| dir)).chain([LIBRARY, MAIN])
     }
 
+    /// Whether it is the library or a binary, which the package's users build too.
+    pub fn is_product(&self) -> bool {
+        matches!(self.kind, "lib" | "bin")
+    }
+
     fn new(kind: &'static str, name: &str, root: PathBuf) -> Self {
         Self {
             kind,

@@ -12,7 +12,7 @@ use toml::de::DeValue;
 use super::settings::{expected, fields};
 use super::{ManifestFile, Value};
 use crate::bundle::sha256;
-use crate::{Error, arch};
+use crate::{Error, arch, files};
 
 /// The name of the file, which lies beside `Cargo.toml`.
 pub const TUNING_FILE: &str = "tile-tuning.toml";
@@ -56,7 +56,7 @@ impl Tuning {
     /// Reads the file of the package in `dir`. If there is none, there are no entries.
     pub fn read(dir: &Path) -> Result<Self, Error> {
         let path = dir.join(TUNING_FILE);
-        match crate::read_text(&path) {
+        match files::read_text(&path) {
             Ok(text) => Self::parse(path, text),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
             Err(error) => Err(Error::io(&path)(error)),

@@ -1,6 +1,6 @@
 //! The format in which images are cached, shipped and embedded.
 
-use tile_build::bundle::{Bundle, FormatError, Image, Refusal, Unit, Variant, scan};
+use tile_build::tooling::bundle::{Bundle, FormatError, Image, Refusal, Unit, Variant, scan};
 use tile_compiler::abi::Condition;
 
 const VERSION_1: &[u8] = include_bytes!("../fixtures/bundle-1.tile");

@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use tile_build::{Build, Env, Error, Outcome, Reuse};
+use tile_build::Error;
+use tile_build::tooling::{self, Env, Outcome, Reuse};
 
 pub const MANIFEST: &str = "[package]\nname = \"user\"\nversion = \"1.2.3\"\nedition = \"2024\"\n";
 pub const HOST: &str = "x86_64-unknown-linux-gnu";
@@ -78,7 +79,7 @@ impl Package {
         for (name, value) in &self.settings {
             env = env.with(name, value);
         }
-        Build::new().run(&env, reuse)
+        tooling::run(&env, reuse)
     }
 
     pub fn build(&self) -> Outcome {

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use tile_build::planner::{PLANNED_CORES, Plan, Planner, default_config};
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
+use tile_build::tooling::{PLANNED_CORES, Plan, Planner, default_config};
 use tile_compiler::front::{Cfg, Crate};
 use tile_compiler::model::{Binding, Workload};
 use tile_compiler::target::Gpu;

@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use tile_build::toolchain::Ptxas;
-use tile_build::{Env, Outcome};
+use tile_build::tooling::toolchain::Ptxas;
+use tile_build::tooling::{Env, Outcome};
 
 use crate::package::{MANIFEST, Package, kernel, warnings};
 
@@ -116,7 +116,7 @@ fn a_build_is_replayed_after_host_edits_alone() {
         (0, "a::pick", "a::other", false),
         (2, "{ 4.0 }", "{ 6.0 }", false),
         (0, "use b::*;", "use b::*; const SCALE: f32 = 7.0;", false),
-        (0, "use b::*;", "use b::*;\n", false),
+        (0, "use b::*;", "use b::*;\n", true),
         (
             4,
             "1\n",
@@ -142,6 +142,30 @@ fn a_build_is_replayed_after_host_edits_alone() {
     install_ptxas(&package);
     assert!(!package.is_replayed());
     assert!(!package.set("TILE_ARCH", "gfx942").is_replayed());
+}
+
+#[test]
+fn moved_kernels_are_only_placed_again_and_give_the_files_of_a_whole_build() {
+    let helper =
+        "#[tile_runtime::lang::device] pub fn half(x: f32) -> f32 { let y = x + 1.0;\n y / 2.0 }\n";
+    let (a, b) = (kernel("a", "help::half(i as f32)"), kernel("b", "2.0"));
+    let package = Package::new("moved", &format!("mod help; {a}{b}"));
+    package.write("src/help.rs", helper);
+    assert!(!package.is_replayed());
+    for (file, text) in [
+        ("src/lib.rs", format!("mod help;\n\n// é\n{a}{b}")),
+        ("src/help.rs", format!("/* é */ {helper}")),
+        ("src/help.rs", format!("fn host() {{}}\n\n{helper}")),
+        ("src/lib.rs", format!("{b}\n  {a} mod help;")),
+    ] {
+        let before = package.files("out/tile");
+        package.write(file, &text);
+        assert!(package.is_replayed(), "{text}");
+        let placed = package.files("out/tile");
+        package.build();
+        assert!(placed != before, "{text}");
+        assert!(placed == package.files("out/tile"), "{text}");
+    }
 }
 
 #[test]

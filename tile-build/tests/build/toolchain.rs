@@ -1,7 +1,7 @@
 //! LLVM, `ptxas` and `lld`, on small modules written by hand.
 
-use tile_build::Env;
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::Env;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::Target;
 use tile_compiler::target::{Cpu, GPUS, Gpu, Vendor};
 

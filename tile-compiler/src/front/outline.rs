@@ -8,16 +8,16 @@ use std::fmt::Write;
 
 use super::names::{Binding, Def, ItemId, ItemKind};
 use super::{Crate, Declaration};
+use crate::Location;
 
-/// While this stays the same, so does the IR of the kernels. An edit to host code changes none of it,
-/// unless it moves them.
+/// While its text stays the same, so does the IR of the kernels. An edit to host code changes none of it.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Outline {
     /// What they mean.
     pub text: String,
-    /// Where they and their helpers stand.
-    pub places: String,
+    /// Where each piece of source in `text` stands, in its order there.
+    pub places: Vec<Location>,
 }
 
 /// Every identifier in `text`, among other things.
@@ -54,7 +54,9 @@ impl Writer<'_> {
                 snippet.text().len(),
                 snippet.text()
             );
-            let _ = writeln!(outline.places, "{:?}", snippet.origin);
+            outline
+                .places
+                .push(snippet.spot().location(&self.source.files));
             self.pending
                 .extend(path.iter().map(String::as_str).chain(words(snippet.text())));
         }
@@ -71,7 +73,6 @@ impl Crate {
         };
         let crates = BTreeMap::from_iter(&self.names.crates);
         writer.outline.text = format!("{:?} {crates:?} {:?}\n", self.cfg, self.names.library);
-        writer.outline.places = format!("{:?}\n", self.files);
         let mut bound: BTreeMap<&str, Vec<_>> = BTreeMap::new();
         for id in 0..self.names.scope_count() {
             let scope = self.names.scope(id);
@@ -94,6 +95,8 @@ impl Crate {
                     .extend(bindings.iter().map(|binding| (id, binding)));
             }
         }
+        let mut kernels = Vec::from_iter(kernels);
+        kernels.sort_by_key(|kernel| (&kernel.module, &kernel.name));
         kernels
             .iter()
             .for_each(|kernel| writer.item(kernel.item, true));

@@ -149,6 +149,20 @@ impl Snippet {
         &self.text
     }
 
+    /// All of it.
+    pub fn spot(&self) -> Spot {
+        let first = self.origin.start();
+        let (mut breaks, mut last) = (0, "");
+        for (number, line) in self.text.split('\n').enumerate() {
+            (breaks, last) = (number as u32, line);
+        }
+        let indent = if breaks == 0 { first.start.1 } else { 1 };
+        Spot {
+            end: (first.start.0 + breaks, indent + last.chars().count() as u32),
+            ..first
+        }
+    }
+
     /// The text from the first of `tokens` to the last.
     pub fn of(tokens: &[TokenTree], outer: Origin) -> Self {
         let ends = tokens.first().zip(tokens.last());

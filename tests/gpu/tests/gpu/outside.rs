@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::front::{Cfg, Crate};
 use tile_compiler::ir::{Constant, Expr, Kernel, Op, Type, eval};
 use tile_compiler::target::Gpu;

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `index` | the macros |
 //! | `NAME-HASH.rs` | a kernel's descriptor |
+//! | `NAME-HASH.unplaced` | the same without its sites, for when the kernel moves |
 //! | `NAME-HASH.embedded`, `.sim` | what the descriptor includes |
 //! | `libtile_NAME_HASH.a` | its CPU code |
 //! | `NAME-HASH.tile`, `sources` | `cargo tile`: all of a kernel's images, and the files read |
@@ -12,15 +13,13 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::bundle::{self, Bundle, sha256};
-use crate::files::{self, Scratch};
-use crate::index::Index;
-use crate::plan::ascii;
+use crate::bundle::{self, Bundle, sha256, short_hash};
+use crate::files::{self, Scratch, ascii};
 use crate::watch::Watch;
 use crate::{Env, Error};
 
 /// The folder, and what this build has put in it.
-pub(crate) struct Output {
+pub(super) struct Output {
     dir: PathBuf,
     target: String,
     host: String,
@@ -28,20 +27,20 @@ pub(crate) struct Output {
 }
 
 /// Where a descriptor finds its kernel's code.
-pub(crate) struct Files {
+pub(super) struct Files {
     /// The name of the `.embedded` and `.sim` files, without those endings.
-    pub(crate) stem: String,
+    pub(super) stem: String,
     /// The length of the `.embedded` file.
-    pub(crate) embedded_bytes: usize,
+    pub(super) embedded_bytes: usize,
     /// For each of [`Bundle::images`], its offset in the one of those files that holds it.
-    pub(crate) offsets: Vec<usize>,
+    pub(super) offsets: Vec<usize>,
     /// The name of the static library, if there is CPU code.
-    pub(crate) library: Option<String>,
+    pub(super) library: Option<String>,
 }
 
 impl Output {
-    pub(crate) fn new(out: &Path, env: &Env) -> Result<Self, Error> {
-        let dir = out.join("tile");
+    pub(super) fn new(env: &Env) -> Result<Self, Error> {
+        let dir = folder(env)?;
         files::create_dir(&dir)?;
         Ok(Self {
             dir,
@@ -60,7 +59,7 @@ impl Output {
     }
 
     /// Writes a kernel's images in each of the forms that are wanted of them.
-    pub(crate) fn images(&mut self, bundle: &Bundle) -> Result<Files, Error> {
+    pub(super) fn images(&mut self, bundle: &Bundle) -> Result<Files, Error> {
         let embedded = bundle.embedded().encode();
         let hash = &sha256(embedded.header())[..16];
         let stem = format!("{}-{hash}", ascii(bundle.name()));
@@ -132,34 +131,34 @@ impl Output {
         fs::rename(scratch.path().join(file), &path).map_err(Error::io(&path))
     }
 
-    /// Writes a descriptor, and gives the name of its file.
-    pub(crate) fn code(&mut self, kernel: &str, code: &str) -> Result<String, Error> {
-        let hash = bundle::checksum(code.as_bytes());
-        let name = format!("{}-{:032x}.rs", ascii(kernel), u128::from_le_bytes(hash));
+    /// Writes a descriptor that lacks its sites, and gives the name of its file.
+    pub(super) fn descriptor(&mut self, kernel: &str, code: &str) -> Result<String, Error> {
+        let name = format!("{}-{}.unplaced", ascii(kernel), short_hash(code));
         self.write(&name, code.as_bytes())?;
         Ok(name)
     }
 
-    /// Writes the index, removes what earlier builds left, and gives the line for the linker.
-    pub(crate) fn finish(
-        mut self,
-        index: Index,
-        package: &Path,
-        watch: &Watch,
-    ) -> Result<String, Error> {
-        self.write("index", index.text.as_bytes())?;
+    /// Lists the sources, removes what earlier builds left, and gives the line for the linker.
+    pub(super) fn finish(mut self, package: &Path, watch: &Watch) -> Result<String, Error> {
         let sources = (watch.paths())
             .filter(|path| {
                 path.starts_with(package) && path.is_file() && !path.ends_with("Cargo.toml")
             })
             .map(|path| format!("{}\n", path.display()));
         self.write("sources", sources.collect::<String>().as_bytes())?;
-        for path in files::list(&self.dir) {
-            if !self.written.contains(&path) {
-                (fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)))
-                    .map_err(Error::io(&path))?;
-            }
-        }
+        files::sweep(&self.dir, |path| {
+            !self.written.contains(path) && !is_placed(path)
+        })?;
         Ok(format!("rustc-link-search=native={}", self.dir.display()))
     }
+}
+
+/// The folder.
+pub(crate) fn folder(env: &Env) -> Result<PathBuf, Error> {
+    Ok(env.out_dir()?.join("tile"))
+}
+
+/// Whether a file in it depends on where the kernels stand, and so is left to the next step.
+pub(crate) fn is_placed(path: &Path) -> bool {
+    path.ends_with("index") || path.extension().is_some_and(|end| end == "rs")
 }

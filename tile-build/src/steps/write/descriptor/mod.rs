@@ -5,29 +5,32 @@ mod host;
 mod listing;
 mod scalar;
 
+use std::collections::HashMap;
+
 use proc_macro2::{Literal, TokenStream};
 use quote::{format_ident, quote};
+use tile_compiler::Location;
 use tile_compiler::abi::{Condition, TensorMap};
 use tile_compiler::front::ConstValue;
 use tile_compiler::ir::{self, DType, Expr, Op};
 
-pub use host::host_function;
-
+use super::files::Files;
 use crate::bundle::{self, Bundle, Unit, Variant};
-use crate::output::Files;
 use crate::package::Package;
-use crate::plan::{Instance, Lowered, Planned};
+use crate::steps::find::Declared;
+use crate::steps::lower::{Instance, Lowered};
+use host::host_function;
 use scalar::rust_type;
 
 /// The items that describe a kernel, `KERNEL` among them. They call the user's own
-/// function as `__tile_reference`.
-pub(crate) fn descriptor(
-    kernel: &Planned,
+/// function as `__tile_reference`, and the sites that come with them `SITE_0` and so on.
+pub(super) fn descriptor(
+    kernel: &Declared,
     instances: &[Instance],
     bundle: &Bundle,
     files: &Files,
     package: &Package,
-) -> String {
+) -> (String, Vec<Location>) {
     let signature = kernel.declaration.signature().ok();
     let mut writer = Writer {
         generics: signature.map(|s| s.generics).unwrap_or_default(),
@@ -35,6 +38,7 @@ pub(crate) fn descriptor(
         offsets: files.offsets.iter(),
         functions: Vec::new(),
         symbols: Vec::new(),
+        sites: HashMap::new(),
     };
     let name = &kernel.declaration.name;
     let params = any_kernel(instances).into_iter().flat_map(params);
@@ -53,7 +57,10 @@ pub(crate) fn descriptor(
     });
     let embedded_bytes = number(files.embedded_bytes);
     let Writer {
-        functions, symbols, ..
+        functions,
+        symbols,
+        sites,
+        ..
     } = writer;
     let linked = files.library.as_ref().map(|library| {
         quote! {
@@ -64,7 +71,7 @@ pub(crate) fn descriptor(
         }
     });
     let listing = listing::listing(bundle);
-    pretty(quote! {
+    let code = pretty(quote! {
         use ::#runtime::{__private as tile, lang};
         use ::core::option::Option::{None, Some};
         use ::core::result::Result::{Err, Ok};
@@ -82,7 +89,10 @@ pub(crate) fn descriptor(
         };
         #(#functions)*
         #listing
-    })
+    });
+    let mut sites = Vec::from_iter(sites);
+    sites.sort_by_key(|&(_, number)| number);
+    (code, sites.into_iter().map(|(site, _)| site).collect())
 }
 
 /// Formats items for people to read. Should they not parse, rustc is left to say why.
@@ -92,7 +102,7 @@ pub fn pretty(items: TokenStream) -> String {
 }
 
 /// The names that a kernel's `#[shape]` attributes introduce.
-pub(crate) fn bindings(instances: &[Instance]) -> Vec<&str> {
+pub(super) fn bindings<'a>(instances: &'a [Instance]) -> Vec<&'a str> {
     let Some(kernel) = any_kernel(instances) else {
         return Vec::new();
     };
@@ -107,7 +117,7 @@ pub(crate) fn bindings(instances: &[Instance]) -> Vec<&str> {
 }
 
 /// One of a kernel's lowerings, for what they all have in common.
-fn any_kernel(instances: &[Instance]) -> Option<&ir::Kernel> {
+fn any_kernel<'a>(instances: &'a [Instance]) -> Option<&'a ir::Kernel> {
     Some(&instances.first()?.configs.first()?.kernel)
 }
 
@@ -142,27 +152,29 @@ fn dtype(dtype: DType) -> TokenStream {
     quote!(<#ty as lang::Element>::DTYPE)
 }
 
-/// Walks a kernel's plan and its bundle together: both list the units in the same order.
+/// Walks a kernel's instances and its bundle together: both list the units in the same order.
 struct Writer<'a> {
     generics: syn::Generics,
     units: std::slice::Iter<'a, Unit>,
     offsets: std::slice::Iter<'a, usize>,
     functions: Vec<TokenStream>,
     symbols: Vec<syn::Ident>,
+    /// The number of each site, which all configs share.
+    sites: HashMap<Location, usize>,
 }
 
 impl Writer<'_> {
     fn instance(&mut self, instance: &Instance) -> TokenStream {
-        let types = instance.types.iter().copied().map(dtype);
+        let types = instance.chosen.types.iter().copied().map(dtype);
         let first = instance.configs.first().into_iter();
         let dtypes = first.flat_map(|lowered| written_params(&lowered.kernel));
         let dtypes = dtypes.map(|param| dtype(param.dtype));
         let count = instance
             .configs
             .iter()
-            .map(|lowered| lowered.jobs.len())
+            .map(|lowered| lowered.wanted.targets.len())
             .sum::<usize>()
-            + instance.unsupported_cpu().iter().len();
+            + instance.chosen.unsupported.iter().len();
         let gaps = self.units.clone().take(count).filter_map(|unit| {
             let (arch, reason) = (&unit.arch, &unit.gap.as_ref()?.message);
             Some(quote!(tile::Gap { arch: #arch, reason: #reason }))
@@ -173,8 +185,8 @@ impl Writer<'_> {
             .iter()
             .map(|c| self.config(instance, c))
             .collect();
-        let configs = configs::entries(instance, &configs);
-        if instance.unsupported_cpu().is_some() {
+        let configs = configs::entries(instance.chosen, &configs);
+        if instance.chosen.unsupported.is_some() {
             self.units.next();
         }
         quote! {
@@ -188,8 +200,8 @@ impl Writer<'_> {
     }
 
     fn config(&mut self, instance: &Instance, lowered: &Lowered) -> configs::Parts {
-        let kernel = &*lowered.kernel;
-        let values = lowered.values().map(|(name, value)| {
+        let kernel = &lowered.kernel;
+        let values = lowered.wanted.values().map(|(name, value)| {
             let value = Literal::i128_unsuffixed(value);
             quote!((#name, #value))
         });
@@ -199,17 +211,19 @@ impl Writer<'_> {
             let formats = log.formats.iter().map(log_format);
             quote!(&[#(#formats),*])
         }));
-        let sites = kernel.sites.iter().map(|(_, location)| {
-            let file = location
-                .file
-                .display()
-                .to_string()
-                .replace(std::path::MAIN_SEPARATOR, "/");
-            let [line, column] = [location.start.0, location.start.1].map(Literal::u32_unsuffixed);
-            quote!(tile::Site { file: #file, line: #line, column: #column })
-        });
+        let sites = Vec::from_iter(kernel.sites.iter().map(|(_, location)| {
+            let next = self.sites.len();
+            format_ident!(
+                "SITE_{}",
+                *self.sites.entry(location.clone()).or_insert(next)
+            )
+        }));
 
-        let units: Vec<&Unit> = self.units.by_ref().take(lowered.jobs.len()).collect();
+        let units: Vec<&Unit> = self
+            .units
+            .by_ref()
+            .take(lowered.wanted.targets.len())
+            .collect();
         let built = units.into_iter().filter(|unit| !unit.variants.is_empty());
         configs::Parts {
             images: built
@@ -225,7 +239,10 @@ impl Writer<'_> {
 
     /// A closure that calls the user's function.
     fn reference(&self, instance: &Instance, lowered: &Lowered) -> TokenStream {
-        let (mut types, mut constants) = (instance.types.iter(), lowered.config.constants.iter());
+        let (mut types, mut constants) = (
+            instance.chosen.types.iter(),
+            lowered.wanted.config.constants.iter(),
+        );
         let generics = self.generics.params.iter().filter_map(|param| match param {
             syn::GenericParam::Type(_) => types.next().copied().map(rust_type),
             syn::GenericParam::Const(_) => constants.next().map(|(_, value)| match *value {
@@ -241,7 +258,7 @@ impl Writer<'_> {
             }),
             syn::GenericParam::Lifetime(_) => None,
         });
-        let kernel = &*lowered.kernel;
+        let kernel = &lowered.kernel;
         let arguments = written_params(kernel).map(|param| match param.tensor {
             Some(tensor) if kernel.tensors[tensor].mutable => quote!(args.output()),
             Some(_) => quote!(args.input()),

@@ -10,8 +10,7 @@ use tile_compiler::front::{Declaration, Formula, Operator};
 
 use super::{number, optional};
 use crate::arch;
-use crate::choices::{Choice, Role};
-use crate::plan::Instance;
+use crate::steps::choose::{Choice, Instance, REFERENCE, Role};
 
 /// The fields of one config's entries.
 pub(super) struct Parts {
@@ -46,7 +45,7 @@ impl Parts {
             .iter()
             .filter(|(name, _)| wanted(name))
             .map(|(_, image)| image);
-        let reference = optional(archs.contains(&"reference").then(|| self.reference.clone()));
+        let reference = optional(archs.contains(&REFERENCE).then(|| self.reference.clone()));
         quote! {
             tile::Config {
                 values: #values,

@@ -14,13 +14,13 @@ use crate::{Env, Error};
 /// Past this size, the entries that were used longest ago go.
 const MOST_BYTES: u64 = 1 << 30;
 
-pub(crate) struct Cache {
+pub(super) struct Cache {
     dir: PathBuf,
 }
 
 impl Cache {
-    pub(crate) fn open(env: &Env) -> Result<Self, Error> {
-        let out = Path::new(env.required("OUT_DIR")?);
+    pub(super) fn open(env: &Env) -> Result<Self, Error> {
+        let out = env.out_dir()?;
         // Where the cache lies changes no output, so a change to it need not rerun the script.
         let dir = match env.unwatched("TILE_CACHE_DIR") {
             Some(dir) => dir.into(),
@@ -33,7 +33,7 @@ impl Cache {
         self.dir.join(key).with_extension(bundle::EXTENSION)
     }
 
-    pub(crate) fn get(&self, key: &str) -> Option<Unit> {
+    pub(super) fn get(&self, key: &str) -> Option<Unit> {
         let path = self.path(key);
         let unit = Bundle::decode(&fs::read(&path).ok()?).ok()?.units.pop()?;
         let file = File::options().write(true).open(&path);
@@ -42,7 +42,7 @@ impl Cache {
     }
 
     /// Other builds may be reading, so the entry appears whole or not at all.
-    pub(crate) fn put(&self, key: &str, unit: &Unit) {
+    pub(super) fn put(&self, key: &str, unit: &Unit) {
         let bundle = Bundle {
             units: vec![unit.clone()],
             ..Bundle::default()
@@ -54,7 +54,7 @@ impl Cache {
         }
     }
 
-    pub(crate) fn prune(&self) {
+    pub(super) fn prune(&self) {
         let entry = |path: PathBuf| {
             let metadata = path.metadata().ok()?;
             let ours = path.extension()? == bundle::EXTENSION && path.file_stem()?.len() == 32;

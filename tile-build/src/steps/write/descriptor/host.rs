@@ -19,7 +19,7 @@ struct Check {
 /// The function that checks a launch's shapes and asserts, and gives its grid. It never panics.
 ///
 /// It expects `tile` and `lang` to name the runtime's `__private` and `lang`.
-pub fn host_function(kernel: &Kernel, name: &Ident) -> TokenStream {
+pub(super) fn host_function(kernel: &Kernel, name: &Ident) -> TokenStream {
     let printer = Printer {
         kernel,
         slots: Slots::of(kernel),

@@ -10,7 +10,7 @@ use tile_compiler::target::Gpu;
 use tile_compiler::{Error, ErrorKind, Options, Target};
 
 use crate::bundle::sha256;
-use crate::compile::catch_panic;
+use crate::jobs::catch_panic;
 use crate::{Env, jobs};
 
 /// What a size is taken to be when no `bench(..)` gives it.
