@@ -1,7 +1,9 @@
 //! Questions about the IR. An analysis never changes it.
 
-pub mod effects;
 pub mod linear;
 pub mod liveness;
 pub mod ranges;
 pub mod varying;
+
+// The IR states this one itself, as its verifier and its printer need it.
+pub use crate::ir::effects;

@@ -3,8 +3,7 @@
 use syn::spanned::Spanned;
 use syn::{BinOp, Expr, Lit, UnOp};
 
-use super::declaration::unknown;
-use super::source::name_of;
+use super::source::{name_of, unknown};
 
 /// An expression over whole numbers, in which `false` and `true` are 0 and 1.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -18,11 +18,11 @@ mod load;
 mod lower;
 mod names;
 mod outline;
-mod search;
 mod session;
 mod source;
 mod tree;
 mod types;
+mod value;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -30,10 +30,9 @@ use std::sync::Arc;
 
 pub use cfg::Cfg;
 pub use config::{Config, ConstValue, arch_named};
-pub use declaration::Declaration;
+pub use declaration::{Argument, Case, Declaration, Requirement};
 pub use formula::{Formula, Operator};
 pub use outline::Outline;
-pub use search::{Argument, Case, Requirement};
 pub use source::suggestion;
 
 use crate::Error;

@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::items::Lookalikes;
-use super::lower::Val;
 use super::names::{ItemId, Names, ScopeId};
 use super::source::{Result, Spot};
 use super::tree::Body;
 use super::types::{Ty, Types};
+use super::value::Val;
 use super::{Cfg, Crate, limits};
 
 pub struct Session<'c> {

@@ -289,3 +289,19 @@ pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>)
     let (edits, nearest) = candidates.into_iter().map(|c| (distance(c), c)).min()?;
     (edits <= name.len().div_ceil(3)).then(|| format!("did you mean `{nearest}`?"))
 }
+
+/// Says that `name` is not `what`, and what would be.
+pub fn unknown<'a>(
+    what: &str,
+    name: &str,
+    known: impl Iterator<Item = &'a str>,
+    span: Span,
+) -> syn::Error {
+    let known: Vec<&str> = known.collect();
+    let advice = suggestion(name, known.iter().copied());
+    let advice = advice.unwrap_or_else(|| match known.is_empty() {
+        true => "write its value".to_owned(),
+        false => format!("expected one of {}", known.join(", ")),
+    });
+    syn::Error::new(span, format!("`{name}` is not {what}; {advice}"))
+}

@@ -6,7 +6,7 @@ use super::builtins::{Function, Handle, Method};
 use super::names::ItemId;
 use super::source::Spot;
 use super::types::Ty;
-use crate::ir::{BinaryOp, CompareOp, Constant};
+use crate::ir::{BinaryOp, CompareOp, Constant, DType};
 
 /// A variable of a [`Body`]. They are numbered in order of declaration.
 pub type Local = usize;
@@ -144,4 +144,25 @@ pub enum Piece {
     Text(String),
     /// The position of a value, and how to show it, such as `:.2`.
     Value(usize, String),
+}
+
+/// A kernel's body and signature.
+pub struct CheckedKernel {
+    /// It has one pattern for each parameter.
+    pub body: Body,
+    pub parameters: Vec<Parameter>,
+}
+
+pub struct Parameter {
+    pub name: String,
+    pub spot: Spot,
+    pub dtype: DType,
+    /// Whether it is mutable and what its shape is, if it is a tensor.
+    pub tensor: Option<(bool, Vec<(Dimension, String)>)>,
+}
+
+/// One entry of a `#[shape(..)]`.
+pub enum Dimension {
+    Binds(Pattern),
+    Equals(Expr),
 }

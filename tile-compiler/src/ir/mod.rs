@@ -6,6 +6,7 @@
 
 mod builder;
 mod cpu;
+pub mod effects;
 mod entities;
 pub mod eval;
 mod expr;

@@ -6,7 +6,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::workload::{Product, Work, Workload, volume};
+use super::work::{Product, Work, volume};
+use super::workload::Workload;
 use super::{Binding, Estimate, idleness, kib, percent};
 use crate::ir::{Kernel, Multiply, TileId};
 use crate::target::Isa;
@@ -126,7 +127,7 @@ pub(super) fn estimate(
     let room = (L3_BYTES * cores.min(8.0) - tile_bytes * cores).max(0.0) / 2.0;
     let fetched = match work.least_traffic() {
         least if least < room => 0.0,
-        _ => work.order.missed((kernel, binding), work, 1.0, room),
+        _ => work.missed((kernel, binding), 1.0, room),
     };
     let from_memory = (fetched / traffic.max(1.0)).min(1.0);
     let tensor_byte = (1.0 - from_memory) / L3_RATE + from_memory / MEMORY_RATE;

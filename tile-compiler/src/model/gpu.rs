@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::chip::Chip;
 use super::occupancy::Occupancy;
-use super::workload::{Product, Workload, volume};
+use super::work::{Product, volume};
+use super::workload::Workload;
 use super::{Binding, Estimate, idleness, kib, percent};
 use crate::gpu::{Fit, fit};
 use crate::ir::{Kernel, Op, Scope, Type};
@@ -168,7 +169,7 @@ pub(super) fn estimate(
     let rounds = (blocks / chip.cores).ceil();
     let on_cores = rounds * (busy + 0.1 * stalls / resident).max(alone / resident);
     let together = resident * chip.cores;
-    let missed = (work.order).missed((kernel, binding), work, together, chip.cache_bytes / 2.0);
+    let missed = work.missed((kernel, binding), together, chip.cache_bytes / 2.0);
     let from_memory = missed / chip.memory_rate;
     if from_memory > on_cores {
         bound = "memory";

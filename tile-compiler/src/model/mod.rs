@@ -15,7 +15,9 @@ mod occupancy;
 mod order;
 mod padding;
 mod replay;
+mod reuse;
 mod walk;
+mod work;
 mod workload;
 
 pub use binding::{Binding, Size, sizes};

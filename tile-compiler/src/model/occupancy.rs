@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::chip::Chip;
-use super::workload::{Workload, volume};
+use super::work::volume;
+use super::workload::Workload;
 use crate::analyses::effects::Effects;
 use crate::analyses::liveness::{self, Live};
 use crate::ir::{Kernel, Memory, Op, Scope, Stmt, TileId};

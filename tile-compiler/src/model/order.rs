@@ -4,14 +4,13 @@
 //! of its tile. Blocks touch the same part of a tensor when they agree on the anchors of its index.
 //! Anchors are computed and not matched, so a hand-written block order is seen as `swizzle` is.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::binding::{Binding, Values};
-use super::workload::Workload;
 use crate::ir::{Arena, BinaryOp, Constant, Expr, Kernel, Op, Stmt, Value};
 
 /// The most blocks whose anchors are computed for one question.
-const MOST_BLOCKS: u64 = 1024;
+pub(super) const MOST_BLOCKS: u64 = 1024;
 /// The anchors that tell kinds of block apart. Each triples the kinds.
 const TELLING_ANCHORS: usize = 4;
 
@@ -100,7 +99,7 @@ impl Order {
     }
 
     /// The anchors of each of these blocks.
-    fn evaluate(
+    pub fn evaluate(
         &self,
         kernel: &Kernel,
         binding: &Binding,
@@ -165,56 +164,14 @@ impl Order {
         };
         kinds.into_values().map(median).collect()
     }
-
-    /// The bytes of a launch that miss a cache of this size. `together` consecutive blocks run in
-    /// step, and so share what they touch however much that is.
-    pub fn missed(
-        &self,
-        (kernel, binding): (&Kernel, &Binding),
-        work: &Workload,
-        together: f64,
-        cache_bytes: f64,
-    ) -> f64 {
-        let (total, least) = (blocks(binding.grid), work.least_traffic());
-        if least <= cache_bytes || total == 0 {
-            return least;
-        }
-        let mut statements = BTreeMap::new();
-        for (it, count) in work.transfers() {
-            let key = ((it.tensor, it.writes, it.anchors), it.site);
-            *statements.entry(key).or_insert(0.0) += it.bytes * count / total as f64;
-        }
-        // A second pass over the same part of a tensor finds it in the cache.
-        let mut parts = BTreeMap::new();
-        for ((part, _), bytes) in statements {
-            let most: &mut f64 = parts.entry(part).or_default();
-            *most = most.max(bytes);
-        }
-        let (mut seen, mut fetched, mut window) = (BTreeSet::new(), 0.0, 0);
-        while window < total.min(MOST_BLOCKS)
-            && (fetched < cache_bytes || (window as f64) < together)
-        {
-            let next = window..(window + 1 + window / 4).min(total);
-            window = next.end;
-            for row in self.evaluate(kernel, binding, next.map(|at| position(at, binding.grid))) {
-                for (number, (&(_, _, anchors), bytes)) in parts.iter().enumerate() {
-                    let own = (0..row.len()).filter(|at| anchors >> at & 1 == 1);
-                    if seen.insert((number, Vec::from_iter(own.map(|at| row[at])))) {
-                        fetched += bytes;
-                    }
-                }
-            }
-        }
-        least.max(fetched * total as f64 / window as f64)
-    }
 }
 
-fn blocks(grid: [u64; 3]) -> u64 {
+pub(super) fn blocks(grid: [u64; 3]) -> u64 {
     grid.into_iter().fold(1, u64::saturating_mul)
 }
 
 /// Where the block that starts at this turn lies.
-fn position(turn: u64, [width, height, _]: [u64; 3]) -> [u64; 3] {
+pub(super) fn position(turn: u64, [width, height, _]: [u64; 3]) -> [u64; 3] {
     [turn % width, turn / width % height, turn / width / height]
 }
 

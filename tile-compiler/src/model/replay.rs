@@ -8,7 +8,7 @@ use super::binding::{Binding, Values};
 use super::contents::Contents;
 use super::needs::Needs;
 use super::padding::Used;
-use super::workload::volume;
+use super::work::volume;
 use crate::analyses::effects::{self, Effects};
 use crate::ir::{
     Access, Block, Carried, Combine, Constant, Expr, Kernel, Memory, Op, Stmt, TensorId, Value,

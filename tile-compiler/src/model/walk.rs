@@ -7,7 +7,7 @@
 use super::binding::{Binding, Values};
 use super::order::{Order, samples};
 use super::padding::{Used, product_size};
-use super::workload::{Product, Transfer, Work, volume};
+use super::work::{Product, Transfer, Work, volume};
 use crate::ir::{
     Access, BinaryOp, Block, Constant, Expr, Kernel, Memory, Op, Schedule, Site, Stmt, TensorId,
     TileId, Type, UnaryOp, Value, View,

@@ -7,31 +7,11 @@ use super::{Checker, function_of};
 use crate::front::cfg::arguments_of;
 use crate::front::names::ItemId;
 use crate::front::session::Session;
-use crate::front::source::{Result, Spot, name_of};
-use crate::front::tree::{Body, Expr, Pattern};
+use crate::front::source::{Result, name_of};
+use crate::front::tree::{CheckedKernel, Dimension, Parameter, Pattern};
 use crate::front::types::{Kind, Maker, Ty};
 use crate::front::{Config, limits};
 use crate::ir::DType;
-
-pub struct CheckedKernel {
-    /// It has one pattern for each parameter.
-    pub body: Body,
-    pub parameters: Vec<Parameter>,
-}
-
-pub struct Parameter {
-    pub name: String,
-    pub spot: Spot,
-    pub dtype: DType,
-    /// Whether it is mutable and what its shape is, if it is a tensor.
-    pub tensor: Option<(bool, Vec<(Dimension, String)>)>,
-}
-
-/// One entry of a `#[shape(..)]`.
-pub enum Dimension {
-    Binds(Pattern),
-    Equals(Expr),
-}
 
 pub fn kernel(
     session: &mut Session,

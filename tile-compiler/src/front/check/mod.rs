@@ -20,7 +20,7 @@ use std::rc::Rc;
 use proc_macro2::Span;
 use syn::spanned::Spanned;
 
-pub use kernel::{CheckedKernel, Dimension, kernel};
+pub use kernel::kernel;
 
 use super::names::{ItemId, ScopeId, listed};
 use super::session::Session;

@@ -4,11 +4,10 @@ use super::branches::Reach;
 use super::host::Host;
 use super::value::{Scalar, Slot, Tag, Val};
 use super::{Flow, Lowerer, Phase, Stop};
-use crate::front::check::{CheckedKernel, Dimension};
 use crate::front::limits;
 use crate::front::session::Session;
 use crate::front::source::{Fault, Result, Spot};
-use crate::front::tree::{Expr, Node, RETURN};
+use crate::front::tree::{CheckedKernel, Dimension, Expr, Node, RETURN};
 use crate::ir::{self, Block, Extent, Kernel, Memory, Param, Site, Stmt, Tensor, Type};
 
 /// The IR of a kernel whose name stands at `name`. The caller fills in its name and threads.

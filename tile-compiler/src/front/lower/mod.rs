@@ -21,13 +21,11 @@ mod patterns;
 mod places;
 mod reports;
 mod tiles;
-mod value;
 
 use std::collections::HashMap;
 use std::rc::Rc;
 
 pub use kernel::kernel;
-pub use value::Val;
 
 use super::limits;
 use super::names::ItemId;
@@ -35,10 +33,10 @@ use super::session::Session;
 use super::source::{Fault, Result, Spot};
 use super::tree::{Body, Expr, Node, RETURN};
 use super::types::Ty;
+use super::value::{self, FALSE, Scalar, Slot, Tag, Val};
 use crate::ir::{self, DType, Kernel, Memory, Site, Stmt};
 use branches::Frame;
 use jumps::Target;
-use value::{FALSE, Scalar, Slot, Tag};
 
 /// Why an expression has no value.
 enum Stop {

@@ -10,6 +10,7 @@ mod fragments;
 mod index;
 mod module;
 mod nvidia;
+mod parallel;
 mod producer;
 mod product;
 mod reduce;

@@ -8,11 +8,11 @@ mod cpu;
 use std::collections::HashMap;
 use std::fmt::{self, Display};
 
+use super::effects::Effects;
 use super::{
     Access, Arena, Block, Carried, Constant, Expr, GpuOp, Id, Kernel, Memory, Op, Operand,
     Schedule, Stmt, TileId, Type, Value, View,
 };
-use crate::analyses::effects::Effects;
 
 impl Kernel {
     /// Text that differs whenever anything a back end can see differs. It holds the numbers of

@@ -2,11 +2,11 @@
 
 mod cpu;
 
+use super::effects::{self, Touch};
 use super::{
     Access, BinaryOp, Block, Carried, Constant, CpuOp, Expr, GpuOp, Id, Kernel, Memory, Op,
     Operand, Schedule, Scope, Site, Stmt, TileId, Type, UnaryOp, Value, View,
 };
-use crate::analyses::effects::{self, Touch};
 
 /// A broken invariant, which is always the compiler's fault.
 #[derive(Clone, Debug, PartialEq, Eq)]

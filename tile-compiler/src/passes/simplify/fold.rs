@@ -7,10 +7,9 @@ use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::mem::take;
 
-use super::identities::{Simpler, commutes};
 use crate::ir::{
-    Access, Block, Constant, CpuOp, Expr, Id, Kernel, Memory, Op, Site, Stmt, TileId, Type, Value,
-    eval,
+    Access, BinaryOp, Block, Constant, CpuOp, Expr, Id, Kernel, Memory, Op, Site, Stmt, TileId,
+    Type, Value, eval,
 };
 
 /// Returns whether another round would find more.
@@ -32,6 +31,17 @@ pub fn fold(kernel: &mut Kernel) -> bool {
     folder.kernel.body = folder.block(Kind::Once, &[], body);
     folder.kernel.host.stmts = take(&mut folder.frames[0].stmts);
     folder.unsettled
+}
+
+/// What an expression simplifies to.
+pub(super) enum Simpler {
+    Value(Value),
+    Expr(Expr),
+}
+
+pub(super) fn commutes(op: BinaryOp) -> bool {
+    use BinaryOp::*;
+    matches!(op, Add | Mul | Min | Max | And | Or | Xor)
 }
 
 #[derive(Clone, Copy)]

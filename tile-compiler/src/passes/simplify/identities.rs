@@ -1,18 +1,7 @@
 //! Algebraic identities. Each holds for every input, NaNs and signed zeros included.
 
-use super::fold::Folder;
+use super::fold::{Folder, Simpler, commutes};
 use crate::ir::{BinaryOp, CompareOp, Constant, Expr, Type, UnaryOp, Value, eval};
-
-/// What an expression simplifies to.
-pub(super) enum Simpler {
-    Value(Value),
-    Expr(Expr),
-}
-
-pub(super) fn commutes(op: BinaryOp) -> bool {
-    use BinaryOp::*;
-    matches!(op, Add | Mul | Min | Max | And | Or | Xor)
-}
 
 fn same(value: Value) -> Option<Simpler> {
     Some(Simpler::Value(value))

@@ -1,19 +1,23 @@
 //! A kernel as its attribute and signature declare it.
 
+mod search;
+
 use quote::ToTokens;
 use syn::meta::ParseNestedMeta;
 use syn::parse::{Parse, ParseStream, Parser};
 use syn::punctuated::Punctuated;
 use syn::spanned::Spanned;
 
+pub use search::{Argument, Case, Requirement};
+
 use super::config::{arch_named, arch_names, specificity};
 use super::names::ItemId;
-use super::search::Search;
 use super::session::Session;
-use super::source::{Origin, Result, Snippet, Spot, name_of, suggestion};
+use super::source::{Origin, Result, Snippet, Spot, name_of, unknown};
 use super::{Config, ConstValue, limits};
 use crate::ir::DType;
 use crate::{Error, ErrorKind, Location};
+use search::Search;
 
 /// A function marked `#[kernel]`.
 #[derive(Clone, Debug)]
@@ -32,7 +36,7 @@ pub struct Declaration {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Header {
+struct Header {
     signature: String,
     instances: Vec<Vec<DType>>,
     /// The const generics.
@@ -43,7 +47,7 @@ pub(super) struct Header {
 
 /// One `NAME = value` of a `config(..)`.
 #[derive(Clone, Debug)]
-pub(super) struct Setting {
+struct Setting {
     pub arch: Option<&'static str>,
     pub name: String,
     pub value: ConstValue,
@@ -64,7 +68,7 @@ impl Declaration {
         }
     }
 
-    pub(super) fn header(&self) -> Result<&Header, Error> {
+    fn header(&self) -> Result<&Header, Error> {
         self.header.as_ref().map_err(Clone::clone)
     }
 
@@ -286,25 +290,10 @@ impl Setting {
     }
 }
 
-pub(super) fn no_value(name: &str, arch: &str, location: &Location) -> Error {
+fn no_value(name: &str, arch: &str, location: &Location) -> Error {
     let message = format!("`{name}` has no value for {arch}");
     Error::new(ErrorKind::Mistake, location, message)
         .remedy(format!("add `config({name} = ..)` to `#[kernel(..)]`"))
-}
-
-pub(super) fn unknown<'a>(
-    what: &str,
-    name: &str,
-    known: impl Iterator<Item = &'a str>,
-    span: proc_macro2::Span,
-) -> syn::Error {
-    let known: Vec<&str> = known.collect();
-    let advice = suggestion(name, known.iter().copied());
-    let advice = advice.unwrap_or_else(|| match known.is_empty() {
-        true => "write its value".to_owned(),
-        false => format!("expected one of {}", known.join(", ")),
-    });
-    syn::Error::new(span, format!("`{name}` is not {what}; {advice}"))
 }
 
 /// Every combination of one row from each choice, without repeats.

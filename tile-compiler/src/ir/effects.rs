@@ -1,6 +1,6 @@
 //! What each operation reads and writes. No pass keeps its own idea of this.
 
-use crate::ir::{Access, Block, CpuOp, GpuOp, Kernel, Memory, Op, Stmt, TileId, View};
+use super::{Access, Block, CpuOp, GpuOp, Kernel, Memory, Op, Stmt, TileId, View};
 
 /// How memory is touched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -6,11 +6,11 @@ use syn::parse::{Parse, ParseStream};
 use syn::spanned::Spanned;
 use syn::{Expr, Token};
 
-use super::config::specificity;
-use super::declaration::{Header, Setting, unknown};
-use super::formula::expect_condition;
-use super::source::name_of;
-use super::{Config, ConstValue, Declaration, Formula, limits};
+use super::{Declaration, Header, Setting, no_value};
+use crate::front::config::specificity;
+use crate::front::formula::expect_condition;
+use crate::front::source::{name_of, unknown};
+use crate::front::{Config, ConstValue, Formula, limits};
 use crate::ir::Type;
 use crate::target::Gpu;
 use crate::{Error, ErrorKind};
@@ -306,7 +306,7 @@ impl Declaration {
                 (listed, Some(value)) if keep_configured || listed.is_empty() => vec![value],
                 (listed, None) if listed.is_empty() => match header.constants.get(at) {
                     Some((_, _, location)) => {
-                        return Err(super::declaration::no_value(name, arch, location));
+                        return Err(no_value(name, arch, location));
                     }
                     None => continue,
                 },
