@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::arch::{Arch, Family};
-use crate::program::Program;
+use crate::program::{Param, Program};
 use crate::{Counts, Fault, Launch, LoadError, exec, llvm, ptx};
 
 /// Parsed code, ready to launch from any thread.
@@ -36,16 +36,6 @@ impl Module {
     pub fn entry(&self, name: &str) -> Option<&Entry> {
         self.entries.iter().find(|entry| entry.name() == name)
     }
-}
-
-/// Where a parameter lies in a kernel's argument buffer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Param {
-    /// Bytes from the start of the buffer.
-    pub offset: u32,
-    /// Its size in bytes.
-    pub size: u32,
 }
 
 /// A kernel.

@@ -178,7 +178,7 @@ pub fn replay(cases: &[Case]) -> Result<bool> {
                 || target.starts_with("sse")
                 || target.starts_with("neon"))
         {
-            *target = execute::cpus()
+            *target = crate::machine::cpus()
                 .first()
                 .ok_or("there is no back end for this processor")?
                 .isa

@@ -235,3 +235,27 @@ impl Array {
         ))
     }
 }
+
+/// The slots that the runtime will pass.
+pub fn slots(arguments: &mut [Argument], grid: [u64; 3]) -> Vec<u64> {
+    let mut slots = Vec::new();
+    for argument in arguments {
+        match argument {
+            Argument::Scalar(constant) => slots.push(constant.bits),
+            Argument::Tensor(array) => {
+                slots.push(array.address().addr() as u64);
+                slots.extend(array.shape.iter().map(|&length| length as u64));
+                slots.extend((0..array.shape.len()).map(|axis| {
+                    match array.shape[axis] {
+                        ..=1 => array.shape[axis + 1..]
+                            .iter()
+                            .map(|&length| length.max(1) as u64)
+                            .product(),
+                        _ => array.strides[axis] as u64,
+                    }
+                }));
+            }
+        }
+    }
+    slots.into_iter().chain(grid).chain([0; 3]).collect()
+}

@@ -8,8 +8,8 @@ use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::target::Cpu;
 use tile_compiler::{Target, Variant};
 
-use crate::data::Argument;
-use crate::{Result, launch};
+use crate::Result;
+use crate::data::{self, Argument};
 
 /// The levels that can be emulated here.
 pub fn cpus() -> Vec<Cpu> {
@@ -66,7 +66,7 @@ impl Emulated {
         if blocks == 0 {
             return Ok(());
         }
-        let (slots, mut arrays, mut slot) = (launch::slots(arguments, grid), Vec::new(), 0);
+        let (slots, mut arrays, mut slot) = (data::slots(arguments, grid), Vec::new(), 0);
         for argument in arguments {
             if let Argument::Tensor(array) = argument {
                 let (rank, first) = (array.shape.len(), array.address().addr());

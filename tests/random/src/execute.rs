@@ -6,13 +6,13 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use tile_build::tooling::toolchain::Toolchain;
-use tile_compiler::target::{Cpu, Gpu};
+use tile_compiler::target::Gpu;
 use tile_compiler::{ErrorKind, Options, Target, front};
 
 use crate::case::{Case, Launch};
-use crate::data::Argument;
+use crate::data::{self, Argument};
 use crate::launch::{self, Loaded};
-use crate::{Result, emulated, reference};
+use crate::{Result, emulated, machine, reference};
 
 /// The subcommand that leads here.
 pub const COMMAND: &str = "execute";
@@ -91,16 +91,9 @@ pub fn main(library: &Path, jobs: &[&str]) -> Result<bool> {
     Ok(true)
 }
 
-/// This machine's instruction sets, best first.
-pub fn cpus() -> Vec<Cpu> {
-    let mut levels = Cpu::levels(&format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
-    levels.retain(|cpu| tile_runtime::Device::open(&format!("cpu:{}", cpu.isa.name())).is_ok());
-    levels
-}
-
 pub fn named(name: &str) -> Result<Target> {
     let cpu = || {
-        (cpus().into_iter().chain(emulated::cpus()))
+        (machine::cpus().into_iter().chain(emulated::cpus()))
             .find(|cpu| cpu.isa.name() == name)
             .map(Target::Cpu)
     };
@@ -139,7 +132,7 @@ fn check(
         let mut arguments = arguments.collect::<Result<Vec<_>>>()?;
         let expected = expected(reference, &arguments)?;
         let grid = launch::grid(&kernel, &arguments)?;
-        let at = choose(&variants, launch, &launch::slots(&mut arguments, grid));
+        let at = choose(&variants, launch, &data::slots(&mut arguments, grid));
         let variant = &variants[at];
         let code = match loaded.entry(variant.name) {
             std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),

@@ -7,6 +7,7 @@ mod emulated;
 mod execute;
 mod generate;
 mod launch;
+mod machine;
 mod reference;
 mod shrink;
 

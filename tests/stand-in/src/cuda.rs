@@ -5,7 +5,7 @@ use std::ffi::{CString, c_char, c_void};
 use std::slice::{from_raw_parts, from_raw_parts_mut};
 
 use crate::cuda_sys::{self, *};
-use crate::kernels::Request;
+use crate::machine::kernels::Request;
 use crate::machine::{Failure, Machine, Result};
 use crate::{codes, export, write_text};
 

@@ -1,10 +1,10 @@
 //! Where tools are looked for.
 
-use std::env::consts::EXE_SUFFIX;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::Llvm;
+use super::process::program;
 use super::programs::{OLDEST_LLVM, Programs};
 use crate::{Env, Error, files};
 
@@ -32,12 +32,6 @@ impl Rust {
             tools: [sysroot, "lib", "rustlib", host, "bin"].iter().collect(),
         })
     }
-}
-
-/// The program called `name` in `dir`, if it is there.
-pub(super) fn program(dir: &Path, name: &str) -> Option<PathBuf> {
-    let path = std::path::absolute(dir.join(format!("{name}{EXE_SUFFIX}"))).ok()?;
-    path.is_file().then_some(path)
 }
 
 pub(super) fn llvm(env: &Env, rust: &Rust) -> Result<Llvm, Error> {

@@ -1,9 +1,16 @@
 //! Running other programs.
 
-use std::path::Path;
+use std::env::consts::EXE_SUFFIX;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use crate::Error;
+
+/// The program called `name` in `dir`, if it is there.
+pub(super) fn program(dir: &Path, name: &str) -> Option<PathBuf> {
+    let path = std::path::absolute(dir.join(format!("{name}{EXE_SUFFIX}"))).ok()?;
+    path.is_file().then_some(path)
+}
 
 /// Runs a program to its end, and gives what it printed on both streams.
 pub(super) fn run(command: &mut Command, subject: &str) -> Result<String, Error> {

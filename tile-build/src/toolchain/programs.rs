@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::discover::program;
+use super::process::program;
 use super::{Format, Request, Response, dialect, process};
 use crate::Error;
 use crate::files::{self, Scratch};

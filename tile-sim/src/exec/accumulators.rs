@@ -3,42 +3,11 @@
 //! From its issue until the wait for its group, only another product of the same shape may use
 //! them. And a `wgmma.fence` must come between any other use of them and its issue.
 
+use super::in_flight::{Loan, Loans, Role, State};
 use super::warp::Warp;
 use super::{Machine, Outcome};
 use crate::program::{GroupMma, GroupOperand, Op, Reg};
 use crate::{Fault, FaultKind};
-
-/// What a product does with a register.
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    Operand,
-    Accumulator { columns: usize },
-}
-
-#[derive(Clone, Copy)]
-struct Loan {
-    role: Role,
-    group: usize,
-    pc: u32,
-}
-
-#[derive(Clone, Copy, Default)]
-struct State {
-    /// The last product that had it.
-    loan: Option<Loan>,
-    /// How many fences came before any other instruction last used it, and that instruction.
-    fences: u64,
-    pc: u32,
-}
-
-/// The state of each of a warp's registers.
-#[derive(Default)]
-pub struct Loans {
-    states: Vec<State>,
-    fences: u64,
-    /// The groups before this one have been waited for.
-    finished: usize,
-}
 
 impl Machine<'_> {
     /// Checks the registers of the operation that the warp is about to run.

@@ -1,6 +1,7 @@
 //! `cp.async`. The data lands as late as it may: when the thread waits for it.
 
 use super::access::Request;
+use super::in_flight::Copy;
 use super::memory::Location;
 use super::warp::Warp;
 use super::{Machine, Outcome};
@@ -8,29 +9,6 @@ use crate::FaultKind;
 use crate::bits::lanes;
 use crate::program::AsyncCopy;
 use crate::sanitizer::{Kind, Stamp};
-
-struct Copy {
-    lane: usize,
-    /// How many groups the lane had committed before.
-    group: usize,
-    to: Location,
-    data: [u8; 16],
-    bytes: usize,
-    pc: u32,
-}
-
-/// A warp's copies in flight.
-#[derive(Default)]
-pub struct Copies {
-    pending: Vec<Copy>,
-    committed: [usize; 32],
-}
-
-impl Copies {
-    pub fn commit(&mut self, mask: u64) {
-        lanes(mask).for_each(|lane| self.committed[lane] += 1);
-    }
-}
 
 impl Machine<'_> {
     pub(super) fn start_copies(&mut self, warp: &mut Warp, copy: &AsyncCopy, mask: u64) -> Outcome {

@@ -1,13 +1,11 @@
 //! Block-wide barriers, and the checks that threads meet where they must.
 
-use super::warp::Warp;
+use super::warp::{BARRIERS, Warp};
 use super::{Flow, Machine, Outcome};
 use crate::bits::{lanes, ones};
 use crate::program::{Barrier, Op, Reg};
 use crate::sanitizer::Clock;
 use crate::{Fault, FaultKind};
-
-pub const BARRIERS: usize = 16;
 
 #[derive(Default)]
 struct State {

@@ -4,6 +4,7 @@ mod access;
 mod accumulators;
 mod async_copy;
 mod barrier;
+mod in_flight;
 mod integer;
 mod matrix;
 mod mbarrier;

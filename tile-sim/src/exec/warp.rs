@@ -1,13 +1,13 @@
 //! A warp's registers, and where each of its lanes is.
 
 use super::Flow;
-use super::async_copy::Copies;
-use super::barrier::BARRIERS;
-use super::warpgroup::Products;
+use super::in_flight::{Copies, Products};
 use crate::Launch;
 use crate::bits::{lanes, ones};
 use crate::program::{Edge, Initial, Program, Reg};
 use crate::sanitizer::WarpClocks;
+
+pub const BARRIERS: usize = 16;
 
 /// One register across 32 lanes. A 64-lane warp has two rows for each register.
 pub type Row = [u64; 32];

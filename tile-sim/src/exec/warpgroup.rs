@@ -1,7 +1,6 @@
 //! `wgmma`. Each warp computes its rows as soon as it issues them, but counts as reading shared
 //! memory, and as holding its registers, from then until it waits.
 
-use super::accumulators::Loans;
 use super::matrix::{decode, encode, multiply, nvidia_operand_position, pack, unpack};
 use super::memory::Location;
 use super::warp::Warp;
@@ -13,15 +12,6 @@ use crate::sanitizer::{Kind, Proxy, Stamp};
 use crate::tensor_map::swizzled;
 
 const WARP_ROWS: usize = 16;
-
-/// A warp's products in flight.
-#[derive(Default)]
-pub struct Products {
-    pub loans: Loans,
-    pub committed: usize,
-    /// The group, the instruction and the place of each 16 bytes being read.
-    reads: Vec<(usize, u32, Location)>,
-}
 
 impl Machine<'_> {
     pub(super) fn group_mma(&mut self, warp: &mut Warp, mma: &GroupMma, mask: u64) -> Outcome {

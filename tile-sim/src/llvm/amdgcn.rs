@@ -1,6 +1,6 @@
 //! AMD's own intrinsics: indices, barriers, buffers and moves between lanes.
 
-use super::function::Function;
+use super::Function;
 use super::intrinsics::Call;
 use super::types::Type;
 use super::values::Value;

@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::Context;
 use super::types::Type;
 use super::values::{Value, skip_attributes};
+use super::{Context, Function};
 use crate::arch::Arch;
 use crate::lexer::{Cursor, Parsed};
 use crate::program::{Address, Builder, IntOp, Label, Op, Origin, Program, Relation, Space};
@@ -26,14 +26,6 @@ struct Block<'a> {
     label: Label,
     phis: Vec<Phi<'a>>,
     statements: Vec<Cursor<'a>>,
-}
-
-pub struct Function<'c, 'a> {
-    pub out: Builder,
-    pub context: &'c Context<'a>,
-    pub values: HashMap<&'a str, Value>,
-    /// What is attached to the instruction being lowered, such as `!dbg !7`.
-    pub metadata: Cursor<'a>,
 }
 
 /// The blocks of a function, visited so that each comes after those that dominate it.

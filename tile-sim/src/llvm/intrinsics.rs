@@ -1,6 +1,6 @@
 //! Calls, and the intrinsics that every target has.
 
-use super::function::Function;
+use super::Function;
 use super::types::Type;
 use super::values::Value;
 use crate::bits::{GARBAGE, ones};

@@ -1,6 +1,6 @@
 //! The MFMA and WMMA intrinsics.
 
-use super::function::Function;
+use super::Function;
 use super::intrinsics::Call;
 use super::values::Value;
 use crate::arch::Family::{self, *};

@@ -1,6 +1,6 @@
 //! Addresses, loads, stores, atomics and fences.
 
-use super::function::Function;
+use super::Function;
 use super::types::Type;
 use super::values::{Value, alignment};
 use crate::bits::signed;

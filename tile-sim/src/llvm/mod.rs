@@ -17,7 +17,17 @@ use std::collections::HashMap;
 
 use crate::arch::Arch;
 use crate::lexer::{Cursor, Parsed, Syntax, Token, nesting, tokenize};
-use crate::program::Program;
+use crate::program::{Builder, Program};
+use values::Value;
+
+/// A function being lowered. Each module adds the instructions of one kind.
+struct Function<'c, 'a> {
+    out: Builder,
+    context: &'c Context<'a>,
+    values: HashMap<&'a str, Value>,
+    /// What is attached to the instruction being lowered, such as `!dbg !7`.
+    metadata: Cursor<'a>,
+}
 
 /// What a function may refer to outside itself.
 #[derive(Default)]

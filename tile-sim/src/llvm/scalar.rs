@@ -1,6 +1,6 @@
 //! Instructions that compute: arithmetic, comparisons, casts and rearrangements.
 
-use super::function::Function;
+use super::Function;
 use super::types::Type;
 use super::values::Value;
 use crate::bits::{GARBAGE, ones};

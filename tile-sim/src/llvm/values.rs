@@ -1,6 +1,6 @@
 //! Operands: names, constants and globals.
 
-use super::function::Function;
+use super::Function;
 use super::types::Type;
 use crate::bits::{GARBAGE, ones};
 use crate::float::{Format, Rounding};

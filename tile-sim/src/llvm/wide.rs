@@ -1,6 +1,6 @@
 //! Integers wider than a register, which the optimiser makes of vectors and of sums over loops.
 
-use super::function::Function;
+use super::Function;
 use super::types::Type;
 use super::values::Value;
 use crate::lexer::Parsed;

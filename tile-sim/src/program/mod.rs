@@ -19,8 +19,17 @@ pub use memory::*;
 pub use scalar::*;
 pub use warp::*;
 
-use crate::Param;
 use crate::arch::Arch;
+
+/// Where a parameter lies in a kernel's argument buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Param {
+    /// Bytes from the start of the buffer.
+    pub offset: u32,
+    /// Its size in bytes.
+    pub size: u32,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Reg(pub u32);

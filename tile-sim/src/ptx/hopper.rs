@@ -1,7 +1,6 @@
 //! `mbarrier`, bulk tensor copies and `wgmma`.
 
-use super::instruction::Instruction;
-use super::memory::cache_hints;
+use super::instruction::{Instruction, cache_hints};
 use super::syntax::{Operand, Type};
 use super::warp::{element, shape};
 use crate::lexer::Parsed;

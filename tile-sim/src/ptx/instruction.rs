@@ -320,3 +320,14 @@ impl<'i, 'a> Instruction<'i, 'a> {
         self.out.int(IntOp::Insert(half), ty.bits, &[low, high])
     }
 }
+
+/// Takes the modifiers that only steer caches, and says whether a policy operand follows.
+pub fn cache_hints(it: &mut Instruction<'_, '_>) -> bool {
+    let has_policy = it.flag("L2::cache_hint");
+    it.one_of(&["ca", "cg", "cs", "lu", "cv", "wb", "wt"]);
+    while it
+        .take(|text| (text.starts_with("L1::") || text.starts_with("L2::")).then_some(()))
+        .is_some()
+    {}
+    has_policy
+}

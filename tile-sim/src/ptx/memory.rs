@@ -1,6 +1,6 @@
 //! Loads, stores, atomics and asynchronous copies.
 
-use super::instruction::Instruction;
+use super::instruction::{Instruction, cache_hints};
 use super::syntax::Type;
 use crate::float::Format;
 use crate::lexer::Parsed;
@@ -8,17 +8,6 @@ use crate::program::*;
 
 const SCOPES: &[&str] = &["cta", "cluster", "gpu", "sys"];
 const ORDERINGS: &[&str] = &["relaxed", "acquire", "release", "acq_rel", "sc"];
-
-/// Takes the modifiers that only steer caches, and says whether a policy operand follows.
-pub fn cache_hints(it: &mut Instruction<'_, '_>) -> bool {
-    let has_policy = it.flag("L2::cache_hint");
-    it.one_of(&["ca", "cg", "cs", "lu", "cv", "wb", "wt"]);
-    while it
-        .take(|text| (text.starts_with("L1::") || text.starts_with("L2::")).then_some(()))
-        .is_some()
-    {}
-    has_policy
-}
 
 /// Checks `.v2` and its kin against a vector operand.
 fn check_length(it: &mut Instruction<'_, '_>, length: usize) -> Parsed<()> {

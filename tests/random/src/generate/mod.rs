@@ -27,7 +27,7 @@ use tile_compiler::ir::Type;
 use tile_compiler::target::GPUS;
 
 use crate::case::{Case, TARGETS};
-use crate::execute;
+use crate::machine;
 use dimensions::{Count, Dimension};
 use index::Counter;
 use places::Place;
@@ -107,7 +107,7 @@ pub fn case(seed: u64, targets: &[&str]) -> Case {
     let targets: Vec<&str> = (targets.iter())
         .filter_map(|&target| match target {
             "cpu" => {
-                let cpus = execute::cpus();
+                let cpus = machine::cpus();
                 cpus.get(turn % cpus.len().max(1)).map(|cpu| cpu.isa.name())
             }
             "gpu" => Some(gpu(turn)),

@@ -5,7 +5,6 @@ use std::ops::Range;
 use tile_compiler::ir::Type;
 
 use super::dimensions::Count;
-use super::terms::Term;
 use super::{Generator, SMALL, SUM, TOTAL, Theme, WILD, list};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,10 +35,6 @@ pub struct Place {
 impl Place {
     pub fn element(&self, index: &[String]) -> String {
         format!("{}[{}]", self.name, self.coordinates(index))
-    }
-
-    pub fn term(&self, index: &[String]) -> Term {
-        Term::new(self.element(index), self.ty, self.bound)
     }
 
     /// The same box, moved along one of its axes.

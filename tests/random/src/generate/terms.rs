@@ -33,6 +33,12 @@ pub fn converted(bound: f64, from: Type, to: Type) -> f64 {
     }
 }
 
+impl Place {
+    pub fn term(&self, index: &[String]) -> Term {
+        Term::new(self.element(index), self.ty, self.bound)
+    }
+}
+
 impl Term {
     pub fn new(text: String, ty: Type, bound: f64) -> Self {
         Self { text, ty, bound }

@@ -1,7 +1,7 @@
 //! Graphs that are captured from one stream.
 
-use crate::machine::{Failure, Id, Machine, Result};
-use crate::streams::{BUILT_IN, Queued, Stream, Work};
+use super::streams::{BUILT_IN, Queued, Stream, Work};
+use super::{Failure, Id, Machine, Result};
 
 impl Machine {
     fn capturing(&self, gpu: usize) -> impl Iterator<Item = &Stream> {

@@ -7,7 +7,7 @@ use object::read::elf::{FileHeader, SectionHeader};
 use object::{LittleEndian as LE, pod};
 use rmpv::Value;
 
-use crate::machine::{Failure, Gpu, Result};
+use super::{Failure, Gpu, Result};
 
 type Header = FileHeader64<LE>;
 

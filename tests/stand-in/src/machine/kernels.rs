@@ -7,9 +7,9 @@ use std::ptr::with_exposed_provenance_mut;
 
 use tile_sim::{Entry, Region};
 
-use crate::image::{self, Signature, Signatures};
-use crate::machine::{Failure, Id, Machine, Result};
-use crate::streams::Work;
+use super::image::{self, Signature, Signatures};
+use super::streams::{Launch, Work};
+use super::{Failure, Id, Machine, Result};
 
 /// The dynamic shared memory that an NVIDIA kernel may have without asking.
 const DEFAULT_SHARED_BYTES: u32 = 48 << 10;
@@ -25,15 +25,6 @@ pub struct Function {
     name: String,
     /// The most dynamic shared memory that it may be launched with.
     shared_bytes: u32,
-}
-
-#[derive(Clone)]
-pub struct Launch {
-    pub function: Id,
-    grid: [u32; 3],
-    threads: u32,
-    shared_bytes: u32,
-    args: Vec<u64>,
 }
 
 /// The arguments of a launch, as both vendors take them.

@@ -1,10 +1,15 @@
 //! The GPUs and their memory, for both vendors.
 
+mod graphs;
+mod image;
+pub mod kernels;
+pub mod streams;
+
 use std::collections::BTreeMap;
 use std::sync::{LazyLock, Mutex, MutexGuard};
 
-use crate::kernels::{Function, Module};
-use crate::streams::{Event, Queued, Stream};
+use kernels::{Function, Module};
+use streams::{Event, Queued, Stream};
 
 /// Why a call fails. Each vendor has its own codes for these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,12 +4,20 @@ use std::collections::VecDeque;
 use std::ptr::with_exposed_provenance_mut;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::kernels::Launch;
-use crate::machine::{Failure, Id, Machine, Result};
+use super::{Failure, Id, Machine, Result};
 
 /// The moment when a stream has done this many pieces of work.
 #[derive(Clone, Copy)]
 pub struct Point(Id, usize);
+
+#[derive(Clone)]
+pub struct Launch {
+    pub function: Id,
+    pub grid: [u32; 3],
+    pub threads: u32,
+    pub shared_bytes: u32,
+    pub args: Vec<u64>,
+}
 
 #[derive(Clone)]
 pub enum Work {
