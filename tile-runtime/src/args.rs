@@ -68,14 +68,14 @@ impl<'a> Arg<'a> {
     }
 
     #[inline]
-    pub(super) fn slot_count(&self) -> usize {
+    pub(crate) fn slot_count(&self) -> usize {
         self.tensor()
             .map_or(1, |tensor| 1 + 2 * tensor.layout.rank())
     }
 
     /// Writes the argument to the start of `slots`, and returns the rest.
     #[inline]
-    pub(super) fn write<'s>(&self, slots: &'s mut [u64]) -> &'s mut [u64] {
+    pub(crate) fn write<'s>(&self, slots: &'s mut [u64]) -> &'s mut [u64] {
         let (own, rest) = slots.split_at_mut(self.slot_count());
         if let Value::Scalar(_, bits) = self.0 {
             own[0] = bits;
@@ -92,7 +92,7 @@ impl<'a> Arg<'a> {
 }
 
 /// Hands the arguments, in order, to the user's own function.
-pub struct Args<'s, 'a>(pub(super) std::slice::IterMut<'s, Arg<'a>>);
+pub struct Args<'s, 'a>(pub(crate) std::slice::IterMut<'s, Arg<'a>>);
 
 const MISMATCH: &str = "the wrapper and the descriptor disagree on a parameter";
 

@@ -1,6 +1,7 @@
 //! What can go wrong on the host.
 
 use std::fmt;
+use std::str::FromStr;
 
 use crate::DType;
 
@@ -200,3 +201,14 @@ impl fmt::Debug for Error {
 }
 
 impl std::error::Error for Error {}
+
+/// Takes [`DType::name`] or [`DType::standard_name`].
+impl FromStr for DType {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let named = |ty: &Self| ty.name() == name || ty.standard_name() == name;
+        let found = Self::ALL.iter().copied().find(named);
+        found.ok_or_else(|| Error::UnknownType { name: name.into() })
+    }
+}

@@ -93,9 +93,10 @@ mod serve {
     use std::{fs, slice};
 
     use super::Inputs;
+    use crate::args::Arg;
     use crate::descriptor::Kernel;
     use crate::element::{Scalar, for_dtype};
-    use crate::launch::{Arg, launch};
+    use crate::launch::launch;
     use crate::tensor::RawTensor;
     use crate::{DType, Device};
 

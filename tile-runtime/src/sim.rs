@@ -1,20 +1,16 @@
 //! The `sim:ARCH` devices, which run GPU code in a simulator and check it.
 //!
 //! A race or a bad access is an [`Error::Fault`] with the kernel's source line. What a launch did is
-//! in [`Device::last_simulation`].
+//! in [`Device::last_simulation`](crate::Device::last_simulation).
 
-use std::collections::{BTreeMap, HashMap};
-use std::fmt::Write;
-use std::sync::{LazyLock, Mutex, OnceLock, PoisonError};
+use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use tile_sim::{Counts, Fault, Launch, Module, Region};
+use tile_sim::Launch;
 pub use tile_sim::{Events, FaultKind};
 
-use crate::descriptor::{GpuCode, Site};
-use crate::device::Backend;
-use crate::gpu::{ANY_DRIVER, Abilities, Needs, Outcome, TiledTensor, encode_maps, in_pieces};
-use crate::launch::Job;
-use crate::{Device, Error, settings};
+use crate::gpu::Abilities;
+use crate::{Error, settings};
 
 /// What one launch did, counted. None of this is a time.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,28 +28,11 @@ pub struct Simulation {
     pub by_line: BTreeMap<(&'static str, u32), Events>,
 }
 
-impl Device {
-    /// The last launch that ran to its end on this simulator, or `None` on another kind of device.
-    ///
-    /// Each [`Device::open`] starts a record of its own, which clones share. A launch goes to the
-    /// record of its first tensor.
-    pub fn last_simulation(&self) -> Option<Simulation> {
-        let Backend::Sim(simulator) = self.backend() else {
-            return None;
-        };
-        simulator
-            .last
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
-    }
-}
-
 pub(crate) struct Simulator {
     arch: String,
     shared_bytes: u32,
-    step_limit: u64,
-    sanitize: bool,
+    pub step_limit: u64,
+    pub sanitize: bool,
     last: Mutex<Option<Simulation>>,
 }
 
@@ -86,133 +65,7 @@ impl Simulator {
         }
     }
 
-    pub fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
-        // The text stands in for machine code here.
-        let needs = Needs {
-            binary: Some(ANY_DRIVER),
-            ..Needs::of(job.code, job.arch)
-        };
-        if let Err(why) = needs.fit(&self.abilities()) {
-            return Ok(Outcome::Unfit(why.to_string()));
-        }
-        let fault = |kind, report| Error::Fault {
-            kernel: job.kernel.name,
-            device: job.device.to_string(),
-            kind,
-            report,
-        };
-        // Falling back to other code here would hide that this code was not checked.
-        let invalid = |why: &str| fault(FaultKind::InvalidLaunch, why.to_owned());
-        let module = parse(job.code, &self.arch).map_err(|why| invalid(why))?;
-        let entry = module
-            .entry(job.code.symbol)
-            .ok_or_else(|| invalid("its entry is missing"))?;
-        let maps = match encode_maps(job.code.tensor_maps, job.slots, encode) {
-            Ok(maps) => maps.concat(),
-            Err(reason) => return Ok(Outcome::Unfit(reason)),
-        };
-        let regions = job.tensors().map(|(tensor, writes)| {
-            let (lowest, bytes) = tensor.span();
-            // SAFETY: the launch borrows each tensor, mutably if it may write it, and a kernel
-            // touches only the elements in a span.
-            unsafe { Region::from_raw(lowest, bytes, writes) }
-        });
-        let regions: Vec<_> = regions.collect();
-
-        let mut counts = Counts::default();
-        in_pieces(job.arch, job.code.threads, job.slots, |grid, slots| {
-            let args = [slots, &maps].concat();
-            let mut launch = Launch::new(grid, job.code.threads, &args, &regions);
-            if job.arch.starts_with("sm_") {
-                launch.dynamic_shared_bytes = job.code.shared_bytes;
-            }
-            (launch.step_limit, launch.sanitize) = (self.step_limit, self.sanitize);
-            let offsets = &slots[slots.len() - 3..];
-            counts += &entry
-                .launch(&launch)
-                .map_err(|it| fault(it.kind, report(&it, job.config.sites, offsets)))?;
-            Ok(())
-        })?;
-
-        let mut by_line = BTreeMap::<_, Events>::new();
-        for (&line, &events) in &counts.by_line {
-            if let Some(site) = site(job.config.sites, line) {
-                *by_line.entry((site.file, site.line)).or_default() += events;
-            }
-        }
-        *self.last.lock().unwrap_or_else(PoisonError::into_inner) = Some(Simulation {
-            kernel: job.kernel.name,
-            arch: job.arch,
-            variant: job.variant,
-            total: counts.total,
-            by_line,
-        });
-        Ok(Outcome::Ran)
+    pub fn last(&self) -> MutexGuard<'_, Option<Simulation>> {
+        self.last.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-fn encode(tensor: &TiledTensor) -> Option<[u64; 16]> {
-    let &TiledTensor {
-        address,
-        element_bytes,
-        swizzle_bytes,
-        ..
-    } = tensor;
-    let (shape, strides, box_shape) = (
-        tensor.shape.clone(),
-        tensor.strides.clone(),
-        tensor.box_shape.clone(),
-    );
-    tile_sim::TensorMap {
-        address,
-        element_bytes,
-        shape,
-        strides,
-        box_shape,
-        swizzle_bytes,
-    }
-    .encode()
-}
-
-/// Parses code once for the process, as tests tend to open a device each.
-fn parse(code: &'static GpuCode, device: &str) -> Result<&'static Module, &'static String> {
-    type Parsed = OnceLock<Result<Module, String>>;
-    static MODULES: LazyLock<Mutex<HashMap<(usize, String), &Parsed>>> =
-        LazyLock::new(Mutex::default);
-
-    let key = (std::ptr::from_ref(code).addr(), device.to_owned());
-    let mut modules = MODULES.lock().unwrap_or_else(PoisonError::into_inner);
-    let parsed: &Parsed = modules
-        .entry(key)
-        .or_insert_with(|| Box::leak(Box::default()));
-    drop(modules);
-    let parse = || {
-        let text = String::from_utf8_lossy(code.text);
-        Module::parse(text.trim_end_matches('\0'), device)
-            .map_err(|error| format!("the simulator cannot load it: {error}"))
-    };
-    parsed.get_or_init(parse).as_ref()
-}
-
-/// Debug information numbers the sites from 1.
-fn site(sites: &'static [Site], line: u32) -> Option<&'static Site> {
-    sites.get(line.checked_sub(1)? as usize)
-}
-
-fn report(fault: &Fault, sites: &'static [Site], block_offsets: &[u64]) -> String {
-    let mut text = fault.detail.clone();
-    for (index, place) in fault.places.iter().enumerate() {
-        let lead = if index == 0 { "by" } else { "and" };
-        let block = [0, 1, 2].map(|axis| block_offsets[axis] + u64::from(place.block[axis]));
-        let _ = write!(
-            text,
-            "\n  {lead} thread {} of block {block:?}",
-            place.thread
-        );
-        let _ = match place.line.and_then(|line| site(sites, line)) {
-            Some(site) => write!(text, " at {site}"),
-            None => write!(text, " at line {} of the generated code", place.text_line),
-        };
-    }
-    text
 }

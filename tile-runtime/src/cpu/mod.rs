@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 pub(crate) use isa::Isa;
 
-use crate::descriptor::CpuCode;
-use crate::tensor::HostBuffer;
+use crate::code::CpuCode;
+use crate::host_buffer::HostBuffer;
 use crate::{Error, settings};
 
 const MAX_THREADS: usize = 1024;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::Handle;
+use crate::gpu::Handle;
 use crate::{Device, Error, Stream};
 
 /// A stream, and if it is the per-thread one, whose it is.

@@ -2,7 +2,8 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::{Driver, Handle, Lane};
+use super::Lane;
+use crate::gpu::{Driver, Handle};
 use crate::{Device, Error};
 
 /// Memory that is read from ever new streams must not keep them all alive.
@@ -48,7 +49,7 @@ impl Users {
 
 /// Has `work` queue something on `lane`, after all that conflicts with it. `uses` has each memory
 /// that it touches, and whether it writes it. Rust's borrows keep conflicting uses from coming between.
-pub(super) fn queue(
+pub(crate) fn queue(
     lane: &Lane,
     uses: &[(&GpuMemory, bool)],
     work: impl FnOnce(Handle) -> Result<(), Error>,

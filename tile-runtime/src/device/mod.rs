@@ -1,12 +1,16 @@
 //! Devices, and their names.
 
 mod best;
+mod lane;
+mod memory;
 mod stream;
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+pub(crate) use lane::Lane;
+pub(crate) use memory::{GpuMemory, Lender, queue};
 pub use stream::{Event, Stream};
 
 use crate::Error;
@@ -191,5 +195,19 @@ impl std::str::FromStr for Device {
 
     fn from_str(name: &str) -> Result<Self, Error> {
         Self::open(name)
+    }
+}
+
+#[cfg(feature = "sim")]
+impl Device {
+    /// The last launch that ran to its end on this simulator, or `None` on another kind of device.
+    ///
+    /// Each [`Device::open`] starts a record of its own, which clones share. A launch goes to the
+    /// record of its first tensor.
+    pub fn last_simulation(&self) -> Option<crate::sim::Simulation> {
+        let Backend::Sim(simulator) = self.backend() else {
+            return None;
+        };
+        simulator.last().clone()
     }
 }

@@ -1,9 +1,6 @@
 //! Element types as values.
 
 use std::fmt;
-use std::str::FromStr;
-
-use crate::Error;
 
 /// A type as DLPack spells it. The layout is that of `DLDataType`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -97,16 +94,5 @@ impl DType {
 impl fmt::Display for DType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
-    }
-}
-
-/// Takes [`DType::name`] or [`DType::standard_name`].
-impl FromStr for DType {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        let named = |ty: &Self| ty.name() == name || ty.standard_name() == name;
-        let found = Self::ALL.iter().copied().find(named);
-        found.ok_or_else(|| Error::UnknownType { name: name.into() })
     }
 }

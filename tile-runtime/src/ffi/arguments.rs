@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::abi::{self, Any, DlTensor, Object};
-use super::export::Failure;
+use super::failure::Failure;
 use crate::descriptor::{Instance, Kernel, Param};
+use crate::device::{GpuMemory, Lane, Lender};
 use crate::element::{Scalar, for_dtype};
-use crate::gpu::{GpuMemory, Lane, Lender};
 use crate::tensor::{Layout, Memory, RawTensor};
 use crate::{DType, Device, DlpackType, MAX_RANK, Stream, Tensor, settings};
 

@@ -1,39 +1,18 @@
 //! A kernel as a TVM FFI function.
 
 use std::cell::RefCell;
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CString, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::abi::{self, Any, Bytes, DlTensor, Object};
+use super::failure::Failure;
 use super::{arguments, metadata};
+use crate::Stream;
+use crate::args::Arg;
 use crate::descriptor::Kernel;
-use crate::launch::{Arg, launch};
-use crate::{Error, Stream};
-
-/// Why a call failed, with the name of the Python exception that it becomes.
-pub(super) struct Failure(&'static CStr, String);
-
-impl Failure {
-    pub fn of_type(message: String) -> Self {
-        Self(c"TypeError", message)
-    }
-
-    pub fn of_value(message: String) -> Self {
-        Self(c"ValueError", message)
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        let kind = match error {
-            Error::Argument { .. } | Error::Assert { .. } | Error::Grid { .. } => c"ValueError",
-            _ => c"RuntimeError",
-        };
-        Self(kind, error.to_string())
-    }
-}
+use crate::launch::launch;
 
 thread_local! {
     static LAST_ERROR: RefCell<CString> = RefCell::default();

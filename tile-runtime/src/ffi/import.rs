@@ -6,8 +6,8 @@ use std::sync::OnceLock;
 
 use super::abi::{self, Any, Bytes, DlTensor, Function, Object};
 use super::metadata;
+use crate::args::Arg;
 use crate::element::{Scalar, for_dtype};
-use crate::launch::Arg;
 use crate::tensor::RawTensor;
 use crate::{DType, Error};
 

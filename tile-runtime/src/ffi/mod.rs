@@ -6,6 +6,7 @@
 mod abi;
 mod arguments;
 mod export;
+mod failure;
 mod import;
 mod metadata;
 

@@ -1,6 +1,6 @@
 //! The limits of an architecture on a grid, and launches that keep to them.
 
-use crate::launch::GRID_SLOTS;
+use crate::code::GRID_SLOTS;
 
 /// 86 for `sm_86`.
 pub(super) fn capability(arch: &str) -> Option<u32> {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::arch::capability;
-use crate::descriptor::GpuCode;
+use crate::code::GpuCode;
 
 /// A version of CUDA, such as `(12, 4)`.
 pub type CudaVersion = (u32, u32);

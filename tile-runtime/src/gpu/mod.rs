@@ -7,10 +7,8 @@ mod driver;
 mod fit;
 #[cfg(feature = "hip")]
 mod hip;
-mod lane;
 #[cfg(any(feature = "cuda-driver", feature = "hip"))]
 mod library;
-mod memory;
 mod tensor_map;
 
 use std::collections::HashMap;
@@ -18,25 +16,15 @@ use std::ffi::CString;
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub(crate) use arch::in_pieces;
-pub(crate) use driver::{Driver, Handle, Properties};
+pub(crate) use driver::{Driver, Handle, Launch, Properties};
 pub use fit::{ANY_DRIVER, Abilities, Needs, preference, serves};
-pub(crate) use lane::Lane;
-pub(crate) use memory::{GpuMemory, Lender};
 #[cfg(feature = "sim")]
 pub(crate) use tensor_map::TiledTensor;
 pub(crate) use tensor_map::encode_maps;
 
 use crate::Error;
-use crate::descriptor::GpuCode;
-use crate::launch::Job;
-use crate::tensor::{HostBuffer, Memory};
-
-/// What came of trying one image.
-pub(crate) enum Outcome {
-    Ran,
-    /// It cannot run on this device, for this reason, and nothing has changed.
-    Unfit(String),
-}
+use crate::code::GpuCode;
+use crate::host_buffer::HostBuffer;
 
 fn lacks_feature(feature: &str) -> String {
     format!("this program was built without the `{feature}` feature of tile-runtime")
@@ -142,52 +130,8 @@ impl Gpu {
         &self.properties
     }
 
-    /// Queues a job on the current stream.
-    ///
-    /// # Safety
-    /// The job's slots must be valid arguments for its code.
-    pub unsafe fn run(&self, job: Job<'_, GpuCode>) -> Result<Outcome, Error> {
-        let encode = |tensor: &_| self.driver.tensor_map(tensor);
-        let tensor_maps = &match encode_maps(job.code.tensor_maps, job.slots, encode) {
-            Ok(maps) => maps,
-            Err(reason) => return Ok(Outcome::Unfit(reason)),
-        };
-        let function = match self.function(job.code, job.arch)? {
-            Ok(function) => function,
-            Err(reason) => return Ok(Outcome::Unfit(reason)),
-        };
-        let uses = job
-            .tensors()
-            .filter_map(|(tensor, writes)| match &tensor.memory {
-                Memory::Gpu(memory) => Some((&**memory, writes)),
-                _ => None,
-            });
-        let &GpuCode {
-            threads,
-            shared_bytes,
-            ..
-        } = job.code;
-        let lane = Lane::current(job.device);
-        memory::queue(&lane, &Vec::from_iter(uses), |stream| {
-            in_pieces(job.arch, threads, job.slots, |grid, slots| {
-                let launch = driver::Launch {
-                    function,
-                    grid,
-                    threads,
-                    shared_bytes,
-                    stream,
-                    slots,
-                    tensor_maps,
-                };
-                // SAFETY: the caller's promise; each tensor's memory outlives the work of its users.
-                unsafe { self.driver.launch(&launch) }
-            })
-        })?;
-        Ok(Outcome::Ran)
-    }
-
     /// Loads code on first use. An image that the driver rejects is not offered again.
-    fn function(
+    pub fn function(
         &self,
         code: &'static GpuCode,
         built: &str,

@@ -1,6 +1,6 @@
 //! Descriptions of tensors for NVIDIA's tensor memory accelerator.
 
-use crate::descriptor::TensorMap;
+use crate::code::TensorMap;
 
 /// A tensor map as a kernel takes it. Only its maker knows what the bytes mean.
 #[derive(Clone, Copy)]

@@ -184,6 +184,29 @@ impl<'a, T: Element> WindowMut<'a, T> {
     }
 }
 
+impl<T: Element> Tile<T> {
+    /// This rank-2 tile with its axes exchanged, for [`gemm`](super::gemm) or
+    /// [`copy`](super::copy) to read.
+    #[track_caller]
+    pub fn t(&self) -> Transposed<'_, T> {
+        Transposed::of(self)
+    }
+
+    /// A window to read, whose first element is at `origin`.
+    #[track_caller]
+    pub fn at<const N: usize>(&self, origin: [usize; N]) -> Window<'_, T> {
+        // SAFETY: the layout describes `data`, which stays borrowed.
+        unsafe { Window::new(self.data.as_ptr(), &self.layout, &origin) }
+    }
+
+    /// A window to write, whose first element is at `origin`.
+    #[track_caller]
+    pub fn at_mut<const N: usize>(&mut self, origin: [usize; N]) -> WindowMut<'_, T> {
+        // SAFETY: the layout describes `data`, which stays borrowed mutably.
+        unsafe { WindowMut::new(self.data.as_mut_ptr(), &self.layout, &origin) }
+    }
+}
+
 /// A rank-2 tile with its axes exchanged, from [`Tile::t`].
 #[derive(Clone, Copy, Debug)]
 pub struct Transposed<'a, T>(Window<'a, T>);

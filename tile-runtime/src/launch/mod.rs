@@ -1,21 +1,21 @@
 //! From a wrapper's call to running code: check the arguments, choose the code, and run it.
 
-mod args;
+mod gpu;
 mod log;
 mod refusal;
+#[cfg(feature = "sim")]
+mod sim;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-pub use args::{Arg, Args};
 use log::Log;
 
-use crate::descriptor::{Code, Condition, Config, GpuCode, Image, Instance, Kernel, Variant};
+use crate::args::{Arg, Args};
+use crate::code::{GRID_SLOTS, GpuCode};
+use crate::descriptor::{Code, Condition, Config, Image, Instance, Kernel, Variant};
 use crate::device::Backend;
-use crate::gpu::{Outcome, preference};
+use crate::gpu::preference;
 use crate::{DType, Device, Error, Stream, cpu};
-
-/// The grid's three extents and three block offsets, which end the slots.
-pub(crate) const GRID_SLOTS: usize = 6;
 
 /// A launch with no more slots than this keeps them on the stack.
 const INLINE_SLOTS: usize = 96;
@@ -126,6 +126,13 @@ struct Call<'a> {
     param_slots: usize,
     /// The values of the config that the caller asked for, if any.
     chosen: &'a [i128],
+}
+
+/// What came of trying one image.
+enum Outcome {
+    Ran,
+    /// It cannot run on this device, for this reason, and nothing has changed.
+    Unfit(String),
 }
 
 /// A launch that is ready to run, with its code chosen.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::transfer::expect_len;
 use super::{Layout, Memory, Tensor, View, ViewMut};
-use crate::gpu::{GpuMemory, Lender};
+use crate::device::{GpuMemory, Lender};
 use crate::{Device, Element, Error};
 
 impl Device {
@@ -142,7 +142,7 @@ mod cuda {
 
     use super::*;
     use crate::Stream;
-    use crate::gpu::Lane;
+    use crate::device::Lane;
 
     impl Stream {
         /// A row-major view of a `cudarc` slice or view on this stream's device. The stream must

@@ -2,7 +2,6 @@
 
 mod argument;
 mod borrow;
-mod host_buffer;
 mod layout;
 mod transfer;
 mod view;
@@ -12,12 +11,12 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 pub use argument::{Input, Output};
-pub(crate) use host_buffer::HostBuffer;
 pub(crate) use layout::Layout;
 pub use layout::MAX_RANK;
 pub use view::{View, ViewMut};
 
-use crate::gpu::GpuMemory;
+use crate::device::GpuMemory;
+use crate::host_buffer::HostBuffer;
 use crate::{DType, Device, Element};
 
 /// An array in a device's memory. [`Device::upload`] and [`Device::zeros`] make one.

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{HostBuffer, Layout, Memory, Tensor};
-use crate::gpu::GpuMemory;
+use super::{Layout, Memory, Tensor};
+use crate::device::GpuMemory;
+use crate::host_buffer::HostBuffer;
 use crate::{Device, Element, Error};
 
 impl Device {

@@ -309,7 +309,7 @@ impl Driver for Cuda {
                     tensor.shape.as_ptr(),
                     tensor.strides.as_ptr(),
                     tensor.box_shape.as_ptr(),
-                    [1; crate::MAX_RANK].as_ptr(),
+                    vec![1; tensor.shape.len()].as_ptr(),
                     sys::CU_TENSOR_MAP_INTERLEAVE_NONE,
                     swizzle as u32,
                     sys::CU_TENSOR_MAP_L2_PROMOTION_L2_128B,
