@@ -14,15 +14,15 @@ use crate::measure::oracle::Oracle;
 use crate::measure::problem::{label, located, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::{Runner, Turn};
-use crate::measure::{self, Options, Station, significant, time};
+use crate::measure::{self, Options, significant, time};
 use crate::terminal;
 
 const VERSION: u32 = 1;
 
 /// Check kernels against the reference, and time them
 ///
-/// Each runs on the cases of its `#[kernel(bench(..))]`, with the config that a build would choose.
-/// A simulator gives counts instead of times.
+/// Each runs on the cases of its `#[kernel(bench(..))]`, with the config that a build would choose
+/// and with each of its `embed(..)`. A simulator gives counts instead of times.
 #[derive(Args)]
 pub struct Bench {
     /// Print the results as JSON
@@ -56,6 +56,9 @@ struct Row {
     device: String,
     description: String,
     config: String,
+    /// Whether the config is an `embed(..)`, and not the one that a call would get.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    embedded: bool,
     #[serde(flatten)]
     verdict: Verdict,
     gflops: Option<f64>,
@@ -65,8 +68,15 @@ struct Row {
 }
 
 impl Row {
-    fn key(&self) -> (&str, &[String], &str, &str) {
-        (&self.kernel, &self.types, &self.case, &self.device)
+    fn key(&self) -> (&str, &[String], &str, &str, Option<&str>) {
+        let config = self.embedded.then_some(&*self.config);
+        (&self.kernel, &self.types, &self.case, &self.device, config)
+    }
+
+    /// An `embed(..)` may be meant for larger GPUs, and a build only warns where it does not fit.
+    fn has_failed(&self) -> bool {
+        let is_gap = self.embedded && matches!(self.verdict, Verdict::Unfit { .. });
+        self.verdict.failure().is_some() && !is_gap
     }
 
     /// Seconds, or a simulator's instructions.
@@ -78,9 +88,11 @@ impl Row {
     }
 
     fn name(&self) -> String {
+        let embed = self.embedded.then(|| format!(" (embed {})", self.config));
         format!(
-            "`{}` with {} on {}",
+            "`{}`{} with {} on {}",
             label(&self.kernel, &self.types),
+            embed.unwrap_or_default(),
             self.case,
             self.device
         )
@@ -110,7 +122,7 @@ impl Bench {
         let earlier = earlier.map(Report::read).transpose()?;
 
         let mut results = self.measure()?;
-        let mut passed = results.iter().all(|row| row.verdict.failure().is_none());
+        let mut passed = !results.iter().any(Row::has_failed);
         if let Some(baseline) = &baseline {
             passed &= self.compare(&mut results, baseline)?;
         }
@@ -152,7 +164,7 @@ impl Bench {
         );
         let mut rows = Vec::new();
         for station in &self.options.stations(&kernels)? {
-            for subject in &self.options.subjects(&kernels, station)? {
+            for subject in &self.options.subjects_and_embeds(&kernels, station)? {
                 let folder = measure::Scratch::new(&kernels)?;
                 let compiler = Compiler {
                     toolchain: &toolchain,
@@ -179,8 +191,13 @@ impl Bench {
             subject, station, ..
         } = *compiler;
         let (problem, locks) = (&subject.problems[position], measure::folder(kernels)?);
-        let configs = kernels.configs(subject.kernel, subject.types, station.arch)?;
-        let config = configs.for_sizes(|name| problem.size(name)).clone();
+        let config = match subject.is_embedded {
+            true => subject.default.clone(),
+            false => {
+                let built = kernels.configs(subject.kernel, subject.types, station.arch)?;
+                built.for_sizes(|name| problem.size(name)).clone()
+            }
+        };
         let working = Turn::to_work(&locks)?;
         oracle.prepare(subject)?;
         if !self.options.cargo.selection.quiet {
@@ -224,6 +241,7 @@ impl Bench {
             device: station.device.clone(),
             description: station.description.clone(),
             config: spelled(settings(&config, station.arch)),
+            embedded: subject.is_embedded,
             gflops: totals.and_then(|it| rate(it.flops?)),
             gigabytes_per_second: totals.and_then(|it| rate(it.bytes?)),
             change: None,
@@ -294,7 +312,7 @@ fn print_tables(rows: &[Row], with_change: bool) {
             label(&row.kernel, &row.types),
             row.case.clone(),
             row.device.clone(),
-            row.config.clone(),
+            row.config.clone() + if row.embedded { " (embed)" } else { "" },
         ];
         let table = match row.verdict {
             Verdict::Timed(timing) => {

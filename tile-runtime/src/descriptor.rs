@@ -289,6 +289,9 @@ pub enum Code {
     Gpu(GpuCode),
 }
 
+/// Whether this is the test that gives `cargo tile` its right answers.
+pub const ORACLE: bool = cfg!(feature = "oracle");
+
 /// Whether the simulator is compiled in.
 pub const SIM: bool = cfg!(feature = "sim");
 

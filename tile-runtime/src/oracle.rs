@@ -7,6 +7,7 @@
 //! tile-oracle 1
 //! instance POSITION       among the kernel's types
 //! case POSITION           among its `bench(..)`
+//! config VALUE..          of an `embed(..)`, to run in place of the default
 //! size NAME VALUE         for each name in its shapes
 //! tensor LENGTH..         or `scalar BITS`, for each parameter
 //! ```
@@ -96,7 +97,7 @@ mod serve {
     use crate::args::Arg;
     use crate::descriptor::Kernel;
     use crate::element::{Scalar, for_dtype};
-    use crate::launch::launch;
+    use crate::launch::launch_config;
     use crate::tensor::RawTensor;
     use crate::{DType, Device};
 
@@ -129,11 +130,15 @@ mod serve {
             "cargo-tile and tile-runtime are of different versions, or see different kernels";
         let request = fs::read_to_string(folder.join("request"))?;
         let (mut instance, mut case, mut sizes, mut params) = (None, 0, Vec::new(), Vec::new());
+        let mut config = Vec::new();
         for line in request.lines() {
             match Vec::from_iter(line.split(' '))[..] {
                 ["tile-oracle", "1"] => {}
                 ["instance", at] => instance = kernel.instances.get(at.parse::<usize>()?),
                 ["case", at] => case = at.parse()?,
+                ["config", ref values @ ..] => {
+                    config = values.iter().map(|n| n.parse()).collect::<Result<_, _>>()?;
+                }
                 ["size", name, size] => sizes.push((name, size.parse()?)),
                 [kind @ ("tensor" | "scalar"), ref numbers @ ..] => {
                     let numbers: Result<Vec<usize>, _> =
@@ -188,7 +193,8 @@ mod serve {
                 }
             });
         // SAFETY: the caller's promise, and each argument has the type that the descriptor gives it.
-        let call = || unsafe { launch(kernel, instance.types, &mut Vec::from_iter(args)) };
+        let call =
+            || unsafe { launch_config(kernel, instance.types, &config, &mut Vec::from_iter(args)) };
         device.default_stream().run(call)?;
         for (at, value) in values.iter().enumerate() {
             if let (Value::Tensor(tensor), true) = (value, kernel.params[at].mutable) {

@@ -80,6 +80,11 @@ impl<'a> Oracle<'a> {
             "tile-oracle 1\ninstance {}\ncase {}\n",
             subject.instance, problem.declared
         );
+        if subject.is_embedded {
+            let constants = subject.default.constants.iter();
+            let constants = String::from_iter(constants.map(|it| format!("{} ", it.1.number())));
+            request += &format!("config {constants}{}\n", subject.default.threads);
+        }
         for (name, size) in &problem.sizes {
             request += &format!("size {name} {size}\n");
         }

@@ -19,8 +19,10 @@ pub struct Subject<'a> {
     /// Its position among the kernel's combinations of types.
     pub instance: usize,
     pub types: &'a [DType],
-    /// The config of an untuned build.
+    /// The config of an untuned build, or else that of the `embed(..)`.
     pub default: Config,
+    /// Whether it stands for one `embed(..)`, whose shapes and results may be its own.
+    pub is_embedded: bool,
     pub problems: Vec<Problem>,
 }
 
@@ -38,11 +40,29 @@ pub struct Problem {
 }
 
 impl Options {
-    /// Everything that the options select and that has a case to run.
+    /// Everything that the options select and that has a case to run under its default config.
     pub fn subjects<'a>(
         &self,
         kernels: &'a Kernels,
         station: &Station,
+    ) -> Result<Vec<Subject<'a>>> {
+        self.select(kernels, station, false)
+    }
+
+    /// The same, each followed by its `embed(..)` configs.
+    pub fn subjects_and_embeds<'a>(
+        &self,
+        kernels: &'a Kernels,
+        station: &Station,
+    ) -> Result<Vec<Subject<'a>>> {
+        self.select(kernels, station, true)
+    }
+
+    fn select<'a>(
+        &self,
+        kernels: &'a Kernels,
+        station: &Station,
+        embeds: bool,
     ) -> Result<Vec<Subject<'a>>> {
         let wanted = |types: &[DType]| {
             let names = || types.iter().map(|dtype| dtype.name());
@@ -62,21 +82,34 @@ impl Options {
                 .enumerate()
                 .filter(|(_, types)| wanted(types))
             {
-                let default = kernels.configs(kernel, types, station.arch)?.default;
-                let lowered = kernel
-                    .source
-                    .lower(&kernel.declaration, types, &default)
-                    .map_err(located)?;
-                let mut subject = Subject {
-                    kernel,
-                    instance,
-                    types,
-                    default,
-                    problems: Vec::new(),
-                };
-                let problems = self.problems(declared, &lowered);
-                subject.problems = problems.with_context(|| format!("`{}`", subject.label()))?;
-                subjects.push(subject);
+                let configs = kernels.configs(kernel, types, station.arch)?;
+                let mut family: Vec<Subject> = Vec::new();
+                for config in [configs.default].into_iter().chain(configs.embedded) {
+                    let values = settings(&config, station.arch);
+                    if family
+                        .iter()
+                        .all(|it| settings(&it.default, station.arch) != values)
+                    {
+                        family.push(Subject {
+                            kernel,
+                            instance,
+                            types,
+                            default: config,
+                            is_embedded: !family.is_empty(),
+                            problems: Vec::new(),
+                        });
+                    }
+                }
+                let label = family[0].label();
+                (self.deal_cases(declared, &mut family)).with_context(|| format!("`{label}`"))?;
+                for subject in family.into_iter().filter(|it| embeds || !it.is_embedded) {
+                    if subject.problems.is_empty() {
+                        let config = spelled(settings(&subject.default, station.arch));
+                        skipped.push(format!("{label} with {config}"));
+                    } else {
+                        subjects.push(subject);
+                    }
+                }
             }
         }
         let advice = "add `bench(n = 1024, ..)` to `#[kernel(..)]`, or pass --shape";
@@ -92,16 +125,36 @@ impl Options {
         Ok(subjects)
     }
 
-    fn problems(&self, declared: &[Case], kernel: &ir::Kernel) -> Result<Vec<Problem>> {
+    /// Gives each case to every config that accepts it. One that none accepts is an error.
+    fn deal_cases(&self, declared: &[Case], family: &mut [Subject]) -> Result<()> {
+        let lowered = family
+            .iter()
+            .map(|it| it.lower(&it.default).map_err(located));
+        let lowered: Vec<_> = lowered.collect::<Result<_>>()?;
+        for (at, case) in self.cases(declared, &lowered[0])? {
+            let mut refusals = Vec::new();
+            for (subject, kernel) in family.iter_mut().zip(&lowered) {
+                match Problem::new(kernel, case.clone(), at, self.tolerance) {
+                    Ok(problem) => subject.problems.push(problem),
+                    Err(why) => refusals.push(why),
+                }
+            }
+            if refusals.len() == family.len() {
+                return Err(refusals.swap_remove(0));
+            }
+        }
+        Ok(())
+    }
+
+    /// Each after the position of the `bench(..)` that gives its tensors' elements.
+    fn cases(&self, declared: &[Case], kernel: &ir::Kernel) -> Result<Vec<(usize, Case)>> {
         if self.shape.is_empty() {
-            let problem =
-                |(at, case): (usize, &Case)| Problem::new(kernel, case.clone(), at, self.tolerance);
-            return declared.iter().enumerate().map(problem).collect();
+            return Ok(declared.iter().cloned().enumerate().collect());
         }
         let scalars = kernel.params.iter().filter(|param| param.tensor.is_none());
         let sizes = model::sizes(kernel).into_iter().map(|size| size.name);
         let names = Vec::from_iter(sizes.chain(scalars.map(|param| param.name.as_str())));
-        let problem = |shape: &super::Shape| {
+        let case = |shape: &super::Shape| {
             let mut case = declared.first().cloned().unwrap_or_default();
             for (name, value) in &shape.0 {
                 ensure!(
@@ -111,9 +164,9 @@ impl Options {
                 );
                 case.set(name, *value);
             }
-            Problem::new(kernel, case, 0, self.tolerance)
+            Ok((0, case))
         };
-        self.shape.iter().map(problem).collect()
+        self.shape.iter().map(case).collect()
     }
 }
 
@@ -136,9 +189,7 @@ impl Subject<'_> {
     }
 
     pub fn lower(&self, config: &Config) -> Result<ir::Kernel, tile_compiler::Error> {
-        self.kernel
-            .source
-            .lower(&self.kernel.declaration, self.types, config)
+        self.kernel.lower(self.types, config)
     }
 }
 

@@ -103,3 +103,58 @@ fn a_wrong_result_fails_and_bad_options_are_explained() {
         .run(2, "bench gather --device cpu")
         .says_all(&["the reference gives no answer", "panicked"]);
 }
+
+/// Its `embed`s change its result, its shapes and the cases that it accepts.
+const EMBEDS: &str = "use tile_runtime::lang::*;
+#[kernel(
+    config(STEP = 1, WIDTH = 2, threads = 32),
+    config(arch = \"sm_80\", threads = 64),
+    embed(STEP = 3, WIDTH = 4),
+    embed(arch = \"sm_80\", STEP = 5),
+    embed(STEP = 100),
+    bench(n = 15),
+    bench(n = 16),
+    bench(n = 3),
+)]
+pub fn steps<const STEP: usize, const WIDTH: usize>(#[shape(n, WIDTH)] y: &mut Tensor<u32>) {
+    assert!(n % STEP == 0 && n >= 3 * WIDTH / STEP - 1);
+    for [i, j] in grid([n, WIDTH]) {
+        y[[i, j]] = (STEP * i + j) as u32;
+    }
+}";
+
+#[test]
+fn each_embed_is_checked_against_its_own_answer_on_the_cases_that_it_accepts() {
+    let package = Package::new();
+    package.write("src/lib.rs", EMBEDS);
+    let words = "bench --device sim:sm_80 --json";
+    let printed = package.run(0, &format!("{words} --save-baseline out/base.json"));
+    let report = printed
+        .says_all(&["Skipping steps with STEP=100"])
+        .document();
+    let rows = report["results"].as_array().unwrap().iter().map(|row| {
+        assert_eq!(row["status"], "counted", "{row}");
+        format!("{} {} {}", row["config"], row["case"], row["embedded"]).replace('"', "")
+    });
+    assert_eq!(
+        Vec::from_iter(rows),
+        [
+            "STEP=1 WIDTH=2 threads=64 n=15 null",
+            "STEP=1 WIDTH=2 threads=64 n=16 null",
+            "STEP=3 WIDTH=4 threads=64 n=15 true",
+            "STEP=3 WIDTH=4 threads=64 n=3 true",
+            "STEP=5 WIDTH=2 threads=64 n=15 true",
+        ]
+    );
+    let compared = package.run(0, &format!("{words} --baseline out/base.json"));
+    let changes = compared.document()["results"].take();
+    assert!((changes.as_array().unwrap().iter()).all(|row| row["change"] == 0.0));
+
+    package
+        .run(2, &format!("{words} --shape n=1"))
+        .says_all(&["fails for n=1"]);
+    package.run(0, "explain steps --arch sm_80").says_all(&[
+        "embedded config: STEP=3 WIDTH=4",
+        "embedded config: STEP=5 WIDTH=2",
+    ]);
+}

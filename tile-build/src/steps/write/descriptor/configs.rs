@@ -8,7 +8,7 @@ use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use tile_compiler::front::{Declaration, Formula, Operator};
 
-use super::{number, optional};
+use super::number;
 use crate::arch;
 use crate::steps::choose::{Choice, Instance, REFERENCE, Role};
 
@@ -45,7 +45,15 @@ impl Parts {
             .iter()
             .filter(|(name, _)| wanted(name))
             .map(|(_, image)| image);
-        let reference = optional(archs.contains(&REFERENCE).then(|| self.reference.clone()));
+        let function = &self.reference;
+        let reference = if archs.contains(&REFERENCE) {
+            quote!(Some(#function))
+        } else if choices.iter().any(|choice| choice.role == Role::Embedded) {
+            // Its constants may change the result, so only they give `cargo tile bench` the right one.
+            quote!(if tile::ORACLE { Some(#function) } else { None })
+        } else {
+            quote!(None)
+        };
         quote! {
             tile::Config {
                 values: #values,
