@@ -7,7 +7,6 @@ use super::journal::Record;
 use super::winners::{self, Standing};
 use crate::html::{self, escape};
 use crate::measure::problem::spelled;
-use crate::measure::time;
 
 const HEIGHT: f64 = 220.0;
 const MARGIN: [f64; 4] = [12.0, 12.0, 40.0, 64.0];
@@ -93,13 +92,13 @@ fn shape(records: &[&Record], ranked: &[Standing]) -> String {
         let notes = Vec::from_iter(notes.iter().filter(|note| note.0).map(|note| note.1));
         vec![
             it.record.config_label(),
-            time(it.seconds),
-            format!("{:.2}×", it.seconds / ranked[0].seconds),
+            it.record.show(it.cost),
+            format!("{:.2}×", it.cost / ranked[0].cost),
             notes.join(", "),
         ]
     };
     let (heads, rows) = (
-        ["config", "time", "of the best", ""],
+        ["config", measure(ranked), "of the best", ""],
         Vec::from_iter(ranked.iter().map(row)),
     );
     let (top, rest) = rows.split_at(rows.len().min(10));
@@ -115,7 +114,15 @@ fn shape(records: &[&Record], ranked: &[Standing]) -> String {
     text
 }
 
-/// Times on a logarithmic scale, over the column that `column` gives each.
+fn measure(ranked: &[Standing]) -> &'static str {
+    if ranked[0].record.is_untimed() {
+        "score, not timed"
+    } else {
+        "time"
+    }
+}
+
+/// Costs on a logarithmic scale, over the column that `column` gives each.
 fn plot(
     title: &str,
     labels: &[String],
@@ -124,7 +131,7 @@ fn plot(
     column: impl Fn(&Standing) -> Option<usize>,
 ) -> String {
     let [top, right, bottom, left] = MARGIN;
-    let logs = || ranked.iter().map(|it| it.seconds.ln());
+    let logs = || ranked.iter().map(|it| it.cost.ln());
     let (low, high) = (
         logs().fold(f64::MAX, f64::min) - 0.02,
         logs().fold(f64::MIN, f64::max) + 0.02,
@@ -134,10 +141,11 @@ fn plot(
     let y = |log: f64| top + (high - log) / (high - low) * (HEIGHT - top - bottom);
     let title = escape(title);
     let mut svg = format!(
-        r#"<svg width="{width}" height="{HEIGHT}" role="img" aria-label="time by {title}">"#
+        r#"<svg width="{width}" height="{HEIGHT}" role="img" aria-label="{} by {title}">"#,
+        measure(ranked)
     );
     for log in (0..5).map(|step| low + (high - low) * f64::from(step) / 4.0) {
-        let (y, end, label) = (y(log), width - right, time(log.exp()));
+        let (y, end, label) = (y(log), width - right, ranked[0].record.show(log.exp()));
         let _ = write!(
             svg,
             r#"<path class="rule" d="M{left} {y:.1}H{end}"/><text x="{}" y="{:.1}" text-anchor="end">{label}</text>"#,
@@ -164,13 +172,13 @@ fn plot(
         };
         let (x, y, hint) = (
             x(column(it).unwrap_or(0)),
-            y(it.seconds.ln()),
+            y(it.cost.ln()),
             escape(&it.record.config_label()),
         );
         let _ = write!(
             svg,
             r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" fill="{colour}"><title>{hint}: {}</title></circle>"#,
-            time(it.seconds)
+            it.record.show(it.cost)
         );
     }
     svg + "</svg>"

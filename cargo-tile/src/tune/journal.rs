@@ -10,8 +10,10 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::simulated::score;
 use crate::measure::problem::{label, spelled};
 use crate::measure::protocol::Verdict;
+use crate::measure::{significant, time};
 
 pub const VERSION: u32 = 1;
 
@@ -36,9 +38,32 @@ pub struct Record {
     /// Whether this is the longer second measurement that the best few get.
     pub finalist: bool,
     pub verdict: Verdict,
+    /// On a simulator, the cycles that the planner's model expects.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub modelled: Option<f64>,
 }
 
 impl Record {
+    /// What it is ranked by, if it passed: seconds, or on a simulator a score.
+    pub fn cost(&self) -> Option<f64> {
+        match self.verdict {
+            Verdict::Counted(counts) => Some(score(counts, self.modelled?)),
+            _ => self.verdict.seconds(),
+        }
+    }
+
+    pub fn is_untimed(&self) -> bool {
+        self.modelled.is_some()
+    }
+
+    /// A cost of this record's kind, as `1.25 ms` or `score 412`.
+    pub fn show(&self, cost: f64) -> String {
+        match self.is_untimed() {
+            true => format!("score {}", significant(cost)),
+            false => time(cost),
+        }
+    }
+
     /// As `matmul<f16> for sm_80`.
     pub fn subject(&self) -> String {
         format!("{} for {}", label(&self.kernel, &self.types), self.arch)

@@ -3,10 +3,11 @@
 mod html;
 mod journal;
 mod search;
+mod simulated;
 mod winners;
 
 use std::num::NonZero;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -25,7 +26,7 @@ use crate::measure::oracle::Oracle;
 use crate::measure::problem::{Subject, located, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::Turn;
-use crate::measure::{self, Options, Station, time};
+use crate::measure::{self, Options, Station};
 use crate::{cargo, terminal};
 
 /// The best few on each shape, and the default, are measured again for longer, so that luck does
@@ -38,6 +39,7 @@ const NOISY: f64 = 0.25;
 /// Search each kernel's space of configs, and write the winners to tile-tuning.toml
 ///
 /// Every config is checked against the reference. A search that is stopped resumes where it was.
+/// On a simulator, configs are ranked by its counts and the planner's model, and not timed.
 #[derive(Args)]
 pub struct Tune {
     /// Stop after this long, such as `10m`, and write the best so far
@@ -108,20 +110,7 @@ impl Tune {
             measure::replace_file(&path, &(serde_json::to_string(&file)? + "\n"))?;
             terminal::status("Wrote", path.display());
         } else {
-            let subjects = winners::by_subject(&records);
-            let entries: Vec<_> = subjects
-                .values()
-                .map(|records| winners::entries(records))
-                .collect::<Result<_>>()?;
-            if entries.iter().any(|entries| !entries.is_empty()) {
-                // Searches of other kernels may be finishing too.
-                let manifest = std::fs::File::open(folder.join("Cargo.toml"))?;
-                manifest.lock()?;
-                let mut tuning = Tuning::read(folder)?;
-                tuning.replace(entries.concat());
-                measure::replace_file(&folder.join(TUNING_FILE), &tuning.to_string())?;
-                terminal::status("Wrote", folder.join(TUNING_FILE).display());
-            }
+            write_winners(&records, folder)?;
         }
         if let Some(path) = &self.html {
             measure::replace_file(path, &html::page(&records))?;
@@ -145,11 +134,8 @@ impl Tune {
             } in stations
             {
                 ensure!(
-                    !device.starts_with("sim:"),
-                    "{device} gives counts and no times, so it cannot be tuned on"
-                );
-                ensure!(
-                    *description == first.description,
+                    *description == first.description
+                        && device.starts_with("sim:") == first.is_simulated(),
                     "{} and {device} would share the entries for {}, but are not alike; choose one",
                     first.device,
                     first.arch
@@ -160,6 +146,12 @@ impl Tune {
                 let cases = Vec::from_iter(subject.problems.iter().map(|problem| problem.label()));
                 let sources = Vec::from_iter(all.iter().map(|it| (&it.config, &it.source)));
                 identity += &format!("{} {} {cases:?} {sources:?}\n", subject.label(), first.arch);
+                // Scores and times cannot be merged.
+                identity += if first.is_simulated() {
+                    "simulated\n"
+                } else {
+                    ""
+                };
                 let (number, count) = self.shard.unwrap_or((1, 1));
                 let candidates = all.into_iter().skip(number - 1).step_by(count).collect();
                 tasks.push(Task {
@@ -265,6 +257,11 @@ impl Tune {
                     "with {untried} configs untried, as the budget is spent; run it again to go on"
                 ),
             );
+            return Ok(());
+        }
+        // A simulator would count the same again.
+        if station.is_simulated() {
+            search.bar.finish_and_clear();
             return Ok(());
         }
         let standings = winners::standings(&Vec::from_iter(&records));
@@ -385,6 +382,34 @@ impl Tune {
     }
 }
 
+fn write_winners(records: &[Record], folder: &Path) -> Result<()> {
+    // Searches of other kernels may be finishing too.
+    let manifest = std::fs::File::open(folder.join("Cargo.toml"))?;
+    manifest.lock()?;
+    let (mut tuning, mut new) = (Tuning::read(folder)?, Vec::new());
+    for (subject, records) in winners::by_subject(records) {
+        let entries = winners::entries(&records)?;
+        if entries
+            .iter()
+            .any(|it| winners::is_outranked(&records, it, &tuning.entries))
+        {
+            let advice = format!("remove them from {TUNING_FILE} to take the simulator's");
+            terminal::status(
+                "Keeping",
+                format!("the timed entries of {subject}; {advice}"),
+            );
+        } else {
+            new.extend(entries);
+        }
+    }
+    if !new.is_empty() {
+        tuning.replace(new);
+        measure::replace_file(&folder.join(TUNING_FILE), &tuning.to_string())?;
+        terminal::status("Wrote", folder.join(TUNING_FILE).display());
+    }
+    Ok(())
+}
+
 /// Prints the failures and the winners. Returns whether every subject has a winner.
 fn summarise(records: &[Record]) -> bool {
     let mut passed = !records.is_empty();
@@ -433,9 +458,9 @@ fn summarise(records: &[Record]) -> bool {
                 subject.clone(),
                 spelled(best.record.sizes.iter().cloned()),
                 best.record.config_label(),
-                time(best.seconds),
+                best.record.show(best.cost),
                 default.map_or("-".to_owned(), |default| {
-                    format!("{:.2}×", default.seconds / best.seconds)
+                    format!("{:.2}×", default.cost / best.cost)
                 }),
                 format!("{}/{tried}", ranked.len()),
             ]);
@@ -445,6 +470,11 @@ fn summarise(records: &[Record]) -> bool {
         1 if records.is_empty() => terminal::print("nothing was measured"),
         1 => {}
         _ => terminal::print(terminal::table(&rows, 3)),
+    }
+    if records.iter().any(Record::is_untimed) {
+        terminal::print(
+            "a score is not timed: it comes from the simulator's counts and the planner's model",
+        );
     }
     passed
 }

@@ -14,12 +14,13 @@ use tile_build::tooling::bundle::sha256;
 use tile_compiler::front::Config;
 
 use super::journal::{Journal, Record, VERSION};
+use super::simulated;
 use super::winners::{self, HOPELESS};
 use crate::measure::candidate::{Compiled, Compiler, STACK_BYTES};
 use crate::measure::problem::{Problem, settings, spelled};
 use crate::measure::protocol::Verdict;
 use crate::measure::runner::{Runner, Turn};
-use crate::measure::{Options, Scratch, Station, time};
+use crate::measure::{Options, Scratch, Station};
 use crate::terminal;
 
 /// A config, and the hash of the kernel under it.
@@ -132,7 +133,12 @@ impl Search<'_> {
                 );
             }
             for (station, queue) in self.stations.iter().zip(vec![queue; self.stations.len()]) {
-                threads.push(scope.spawn(move || flagged(self.drain(round, station, &queue))));
+                let work = move || flagged(self.drain(round, station, &queue));
+                threads.push(
+                    thread::Builder::new()
+                        .stack_size(STACK_BYTES)
+                        .spawn_scoped(scope, work)?,
+                );
             }
             let results = Vec::from_iter(threads.into_iter().map(|thread| thread.join()));
             results.into_iter().try_for_each(|result| {
@@ -245,12 +251,10 @@ impl Search<'_> {
                 },
             };
             let failure = verdict.failure().map(|(word, _)| word.to_owned());
-            outcomes.extend(
-                verdict
-                    .seconds()
-                    .map(crate::measure::time)
-                    .or(failure.clone()),
-            );
+            let modelled = match failure {
+                None => simulated::modelled(subject, &candidate.config, problem, station)?,
+                Some(_) => None,
+            };
             let record = Record {
                 version: VERSION,
                 key,
@@ -265,7 +269,9 @@ impl Search<'_> {
                 default: candidate.config == subject.default,
                 finalist: round.finalist,
                 verdict,
+                modelled,
             };
+            outcomes.extend((record.cost().map(|cost| record.show(cost))).or(failure.clone()));
             lock(self.journal).append(&record)?;
             lock(&self.records).push(record);
             if failure.is_some() {
@@ -288,7 +294,7 @@ impl Search<'_> {
         let best = standings.values().map(|ranked| {
             format!(
                 "{} ({})",
-                time(ranked[0].seconds),
+                ranked[0].record.show(ranked[0].cost),
                 ranked[0].record.config_label()
             )
         });

@@ -9,7 +9,7 @@ use tile_build::tooling::package::Tuned;
 use tile_compiler::front::ConstValue;
 
 use super::journal::Record;
-use crate::measure::time;
+use crate::measure::problem::spelled;
 
 /// A config this many times slower than the best is not timed with care.
 pub const HOPELESS: f64 = 2.0;
@@ -17,11 +17,11 @@ pub const HOPELESS: f64 = 2.0;
 type Sizes = Vec<(String, u64)>;
 type Ranges = Vec<(String, RangeInclusive<u64>)>;
 
-/// One config's time on one shape: the geometric mean over the cases that differ only in scalars.
+/// One config's cost on one shape: the geometric mean over the cases that differ only in scalars.
 #[derive(Clone, Copy)]
 pub struct Standing<'a> {
     pub record: &'a Record,
-    pub seconds: f64,
+    pub cost: f64,
 }
 
 /// The records of each kernel, types and architecture.
@@ -43,34 +43,28 @@ pub fn standings<'a>(records: &[&'a Record]) -> BTreeMap<&'a Sizes, Vec<Standing
     }
     let mut standings = BTreeMap::<_, Vec<Standing>>::new();
     for mut records in configs.into_values() {
-        let passed = records
-            .iter()
-            .all(|record| record.verdict.seconds().is_some());
+        let passed = records.iter().all(|record| record.cost().is_some());
         records.sort_by_key(|record| (&record.sizes, &record.case, !record.finalist));
         records.dedup_by_key(|record| record.case.clone());
         if !passed || records.len() < cases.len() {
             continue;
         }
         for shape in records.chunk_by(|a, b| a.sizes == b.sizes) {
-            let logs = shape
-                .iter()
-                .filter_map(|record| record.verdict.seconds())
-                .map(f64::ln);
-            let seconds = (logs.sum::<f64>() / shape.len() as f64).exp();
+            let logs = shape.iter().filter_map(|record| record.cost()).map(f64::ln);
+            let cost = (logs.sum::<f64>() / shape.len() as f64).exp();
             standings
                 .entry(&shape[0].sizes)
                 .or_default()
                 .push(Standing {
                     record: shape[0],
-                    seconds,
+                    cost,
                 });
         }
     }
     for ranked in standings.values_mut() {
-        ranked.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+        ranked.sort_by(|a, b| a.cost.total_cmp(&b.cost));
         // A second measurement is believed over a first, unless it is of another shape's finalist.
-        let is_close =
-            |it: &Standing| it.record.finalist && it.seconds <= HOPELESS * ranked[0].seconds;
+        let is_close = |it: &Standing| it.record.finalist && it.cost <= HOPELESS * ranked[0].cost;
         let winner = ranked.iter().position(is_close).unwrap_or(0);
         ranked[..=winner].rotate_right(1);
     }
@@ -92,7 +86,7 @@ pub fn entries(records: &[&Record]) -> Result<Vec<Tuned>> {
         };
         let measured = winners
             .iter()
-            .map(|it| format!("{} with {}", time(it.seconds), it.record.case));
+            .map(|it| format!("{} with {}", it.record.show(it.cost), it.record.case));
         entries.push(Tuned {
             kernel: record.kernel.clone(),
             types: record.types.clone(),
@@ -105,10 +99,26 @@ pub fn entries(records: &[&Record]) -> Result<Vec<Tuned>> {
                 Vec::from_iter(measured).join("; "),
                 record.device
             )),
+            is_untimed: record.is_untimed(),
             line: 0,
         });
     }
     Ok(entries)
+}
+
+/// Whether a search on a simulator must leave these entries alone: one for its subject was timed, and
+/// the search does not show that the kernel has changed since.
+pub fn is_outranked(records: &[&Record], new: &Tuned, old: &[Tuned]) -> bool {
+    let is_stale = |entry: &Tuned| {
+        let mut same = records
+            .iter()
+            .filter(|it| it.config_label() == spelled(entry.config.iter().cloned()));
+        same.any(|it| entry.source.as_ref().is_some_and(|hash| *hash != it.source))
+    };
+    let mut timed = old
+        .iter()
+        .filter(|it| it.subject() == new.subject() && !it.is_untimed);
+    new.is_untimed && timed.any(|entry| !is_stale(entry))
 }
 
 /// Cuts the space of shapes until each part has one winning config. Each cut is at the geometric
@@ -181,6 +191,7 @@ mod tests {
             source: String::new(),
             default: false,
             finalist: false,
+            modelled: None,
             verdict: seconds.map_or(
                 Verdict::Wrong {
                     reason: String::new(),

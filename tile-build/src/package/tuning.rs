@@ -17,7 +17,8 @@ use crate::{Error, arch, files};
 /// The name of the file, which lies beside `Cargo.toml`.
 pub const TUNING_FILE: &str = "tile-tuning.toml";
 
-const VERSION: i128 = 1;
+/// The newest. It adds `timed`, and a file that needs no such key is written as version 1.
+const VERSION: i128 = 2;
 
 /// A package's tuning file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,6 +44,8 @@ pub struct Tuned {
     pub source: Option<String>,
     /// What was measured, for people.
     pub measured: Option<String>,
+    /// Whether a simulator ranked it, so that it was never timed.
+    pub is_untimed: bool,
     /// Where it stands in the file.
     pub line: usize,
 }
@@ -68,13 +71,12 @@ impl Tuning {
         let root = file.parse()?;
         // The version is judged first, as a later one may have other keys.
         let version = root.get_ref().get("version");
-        let version =
-            version.ok_or_else(|| file.error(0, format!("there is no `version = {VERSION}`")))?;
-        if integer(version) != Some(VERSION) {
+        let version = version.ok_or_else(|| file.error(0, "there is no `version = 1`"))?;
+        if !matches!(integer(version), Some(1..=VERSION)) {
             return Err(expected(
                 &file,
                 version,
-                &format!("version {VERSION}, which this tile reads"),
+                &format!("version 1 to {VERSION}, which this tile reads"),
             ));
         }
         let [_, kernels] = fields(&file, Some(&root), ["version", "kernel"])?;
@@ -104,7 +106,8 @@ fn integer(value: &Value) -> Option<i128> {
 }
 
 impl Tuned {
-    fn subject(&self) -> (&str, &[String], &str) {
+    /// Its kernel, types and architecture.
+    pub fn subject(&self) -> (&str, &[String], &str) {
         (&self.kernel, &self.types, self.arch)
     }
 
@@ -115,9 +118,10 @@ impl Tuned {
 
     fn parse(file: &ManifestFile, entry: &Value) -> Result<Self, Error> {
         let keys = [
-            "name", "types", "arch", "when", "config", "source", "measured",
+            "name", "types", "arch", "when", "config", "source", "measured", "timed",
         ];
-        let [name, types, arch, when, config, source, measured] = fields(file, Some(entry), keys)?;
+        let [name, types, arch, when, config, source, measured, timed] =
+            fields(file, Some(entry), keys)?;
         let missing = |key| file.error(entry.span().start, format!("this entry has no `{key}`"));
         let text = |value: &Value| {
             let text = value.get_ref().as_str().map(str::to_owned);
@@ -152,6 +156,9 @@ impl Tuned {
             (_, Some(number)) => Ok(ConstValue::Int(number)),
             _ => Err(expected(file, value, "an integer, `true` or `false`")),
         };
+        let truth = |value: &Value| {
+            (value.get_ref().as_bool()).ok_or_else(|| expected(file, value, "`true` or `false`"))
+        };
         Ok(Self {
             kernel: text(name.ok_or_else(|| missing("name"))?)?,
             types,
@@ -160,6 +167,7 @@ impl Tuned {
             config: pairs(file, config.ok_or_else(|| missing("config"))?, constant)?,
             source: source.map(text).transpose()?,
             measured: measured.map(text).transpose()?,
+            is_untimed: timed.map(truth).transpose()? == Some(false),
             line: 1 + file.text[..entry.span().start].matches('\n').count(),
         })
     }
@@ -213,7 +221,8 @@ impl fmt::Display for Tuning {
             f,
             "# Written by `cargo tile tune`. Commit it: `cargo build` embeds these configs."
         )?;
-        writeln!(f, "version = {VERSION}")?;
+        let needs_newest = self.entries.iter().any(|entry| entry.is_untimed);
+        writeln!(f, "version = {}", if needs_newest { VERSION } else { 1 })?;
         for entry in &self.entries {
             writeln!(f, "\n[[kernel]]\nname = {}", quoted(&entry.kernel))?;
             if !entry.types.is_empty() {
@@ -239,6 +248,9 @@ impl fmt::Display for Tuning {
                 .iter()
                 .map(|(name, value)| (name.as_str(), value.to_string()));
             writeln!(f, "config = {}", inline_table(config))?;
+            if entry.is_untimed {
+                writeln!(f, "timed = false")?;
+            }
             for (key, text) in [("source", &entry.source), ("measured", &entry.measured)] {
                 if let Some(text) = text {
                     writeln!(f, "{key} = {}", quoted(text))?;
@@ -278,11 +290,27 @@ mod tests {
     }
 
     #[test]
+    fn only_an_untimed_entry_needs_version_2() {
+        let text = include_str!("../../tests/fixtures/tuning-2.toml");
+        let mut tuning = parse(text).unwrap();
+        assert_eq!(tuning.to_string(), text);
+        assert!(
+            tuning
+                .entries
+                .iter()
+                .map(|it| it.is_untimed)
+                .eq([false, true])
+        );
+        tuning.entries[1].is_untimed = false;
+        assert_eq!(tuning.to_string(), FIXTURE);
+    }
+
+    #[test]
     fn a_bad_file_is_refused_at_its_line() {
         for (from, to, message) in [
             (
                 "version = 1",
-                "version = 2\nnew = 1",
+                "version = 3\nnew = 1",
                 ":2: expected version 1",
             ),
             ("version = 1", "", ":1: there is no `version = 1`"),
@@ -297,6 +325,11 @@ mod tests {
                 ":7: expected one architecture",
             ),
             ("arch = \"cpu\"", "", ":4: this entry has no `arch`"),
+            (
+                "when =",
+                "timed = 0\nwhen =",
+                ":8: expected `true` or `false`",
+            ),
             ("when =", "wen =", ":8: unknown tile setting `wen`"),
             ("max = 128", "max = -1", ":8: expected a size"),
             ("max = 128", "min = 9, max = 8", ":8: `min` is above `max`"),

@@ -254,7 +254,7 @@ fn a_spent_budget_or_a_bad_option_leaves_the_file_alone() {
         ("--shard 3/2", "K from 1 to N"),
         ("--group 0", "--group"),
         ("--budget never", "a time such as"),
-        ("--device sim:sm_80", "gives counts and no times"),
+        ("--device sim:sm_80,cuda:0", "are not alike"),
         ("--device cpu -j0", "--jobs"),
     ] {
         package
@@ -266,4 +266,39 @@ fn a_spent_budget_or_a_bad_option_leaves_the_file_alone() {
         .run(2, "tune --device cpu")
         .says_all(&["tile-tuning.toml:1: expected version 1"]);
     assert_eq!(package.read("tile-tuning.toml"), "version = 9");
+}
+
+#[test]
+fn a_simulator_ranks_configs_marks_them_untimed_and_yields_to_times() {
+    let package = Package::new();
+    let untimed = || {
+        package
+            .read("tile-tuning.toml")
+            .matches("timed = false")
+            .count()
+    };
+    let simulated = "tune gather --device sim:sm_80";
+    package
+        .run(0, &format!("{simulated} --html out/search.html"))
+        .says_all(&["score ", "not timed", "4/4"]);
+    assert_eq!((choices(&package), untimed()), (gather_choices("sm_80"), 2));
+    assert!(package.read("out/search.html").contains("not timed"));
+    package
+        .run(0, "explain gather --arch sm_80")
+        .says_all(&["tuned config: SUITS=64"]);
+
+    package.run(0, "tune gather --device cuda:0");
+    let timed = package.read("tile-tuning.toml");
+    assert!(untimed() == 0 && timed.contains("version = 1"), "{timed}");
+    package
+        .run(0, simulated)
+        .says_all(&["Keeping the timed entries"]);
+    assert_eq!(package.read("tile-tuning.toml"), timed);
+
+    package.write(
+        "tile-tuning.toml",
+        &timed.replace("source = \"", "source = \"stale"),
+    );
+    package.run(0, simulated);
+    assert_eq!(untimed(), 2);
 }
