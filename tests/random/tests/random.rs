@@ -32,6 +32,11 @@ fn aarch64_agrees_too() {
 fn the_oldest_llvm_agrees_too() {
     let arguments = ["run", "100", "12", "cpu", "sm_80", "gfx942", "gfx1100"];
     agree(&arguments.map(String::from), Some("/usr/lib/llvm-19/bin"));
+    let case = concat!(env!("CARGO_MANIFEST_DIR"), "/cases/promoted_stack.rs");
+    agree(
+        &["replay", case].map(String::from),
+        Some("/usr/lib/llvm-19/bin"),
+    );
 }
 
 #[test]

@@ -29,7 +29,8 @@ const AMD_OPTIONS: &[&str] = &[
     // It spares those marked as convergent, but LLVM leaves that mark off some WMMA, DPP and
     // `permlane` instructions, and which ones differs by release.
     "-disable-machine-sink",
-    // The compiler plans all of shared memory itself.
+    // The compiler decides what is on the stack, and plans all of shared memory itself.
+    "-disable-promote-alloca-to-vector",
     "-disable-promote-alloca-to-lds",
 ];
 
@@ -61,7 +62,7 @@ enum Format {
 struct Request {
     ir: String,
     target: LlvmTarget,
-    /// For the code generator.
+    /// For the optimiser and the code generator.
     options: &'static [&'static str],
     format: Format,
     /// Whether line numbers reach the code generator. The optimised IR always has them.

@@ -55,6 +55,7 @@ impl Programs {
                 format!("-mcpu={}", target.cpu),
                 format!("-mattr={}", target.features),
             ]);
+            command.args(request.options);
             let said = process::run(&mut command, &request.subject)?;
             // It only warns, and goes on with a processor of its own choice.
             match said.contains("is not a recognized") {
@@ -78,8 +79,7 @@ impl Programs {
             Format::Assembly => "-filetype=asm",
             Format::Object => "-filetype=obj",
         };
-        let mut options = vec!["-O3", "-relocation-model=pic", "-asm-verbose=false"];
-        options.extend(request.options);
+        let options = ["-O3", "-relocation-model=pic", "-asm-verbose=false"];
         run(
             &self.llc,
             &[&options[..], &[format, input, "-o", "code"]].concat(),
