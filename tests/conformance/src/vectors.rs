@@ -148,3 +148,55 @@ pub fn scaled_codes(
         }
     }
 }
+
+/// Rows of a length that only a launch knows: walked in order, transposed, and clamped at their ends.
+#[kernel]
+pub fn open_rows(
+    #[shape(h, w)] x: &Tensor<i16>,
+    #[shape(h, w)] z: &Tensor<i16>,
+    #[shape(h, w)] louder: &mut Tensor<i16>,
+    #[shape(w, h)] turned: &mut Tensor<i16>,
+    #[shape(h, w)] before: &mut Tensor<i16>,
+) {
+    for [_] in grid([1]) {
+        for [r, c] in parallel([h, w]) {
+            louder[[r, c]] = z[[r, c]].saturating_add(20_000);
+        }
+        for [r, c] in parallel([h, w]) {
+            turned[[c, r]] = x[[r, c]].saturating_sub(20_000);
+        }
+        for [r, c] in parallel([h, w]) {
+            before[[r, c]] = x[[r.saturating_sub(1), c.saturating_sub(2)]];
+        }
+    }
+}
+
+/// A block for each element, with the rows along the grid's first axis.
+#[kernel]
+pub fn remainders(#[shape(h, w)] x: &Tensor<u32>, #[shape(h, w)] y: &mut Tensor<u64>, by: usize) {
+    for [r, c] in grid([h, w]) {
+        let value = x[[r, c]] as usize;
+        y[[r, c]] = (value % by + (value / by) * 3 + r) as u64;
+    }
+}
+
+/// In each row, where the first zero is, and the last one before that.
+#[kernel]
+pub fn first_zeros(#[shape(rows, n)] x: &Tensor<u8>, #[shape(rows, 2)] y: &mut Tensor<u32>) {
+    for [row] in grid([rows]) {
+        let mut at = 0;
+        while at < n && x[[row, at]] != 0 {
+            at += 1;
+        }
+        let mut last = n;
+        for k in 0..n {
+            if x[[row, k]] == 0 {
+                break;
+            }
+            if x[[row, k]] == 1 {
+                last = k;
+            }
+        }
+        (y[[row, 0]], y[[row, 1]]) = (at as u32, last as u32);
+    }
+}

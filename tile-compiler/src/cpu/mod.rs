@@ -94,10 +94,15 @@ fn variant(
         p.run("prove_bounds", |k| prove_bounds(k, MAX_EXTENT))
     };
 
-    let mut flattened = loops::Flattened::new();
+    let (mut flattened, mut short) = Default::default();
     if is_dense {
+        short = p.run("join_chunks", loops::join_chunks)?;
+        p.run("simplify", simplify)?;
+        p.run("merge_axes", |k| {
+            loops::merge_axes(k, &mut short, &mut notes)
+        })?;
         flattened = p.run("flatten", |k| loops::flatten(k, &mut notes))?;
-        p.run("gather_blocks", loops::gather_blocks)?;
+        p.run("gather_blocks", |k| loops::gather_blocks(k, &mut notes))?;
         p.run("total_atomics", |k| loops::total_atomics(k, &mut notes))?;
         p.run("privatise", |k| loops::privatise(k, &mut notes))?;
     }
@@ -112,7 +117,10 @@ fn variant(
     p.run("split_digits", loops::split_digits)?;
     if is_dense {
         p.run("unroll", loops::unroll)?;
+        p.run("skip_ahead", |k| loops::skip_ahead(k, &mut notes))?;
+        p.run("part_exits", loops::part_exits)?;
         p.run("simplify", simplify)?;
+        p.run("turn_clamps", loops::turn_clamps)?;
         p.run("share_loads", loops::share_loads)?;
         p.run("prefetch", loops::prefetch)?;
     }
@@ -153,6 +161,9 @@ fn variant(
     if options.beside_lower_levels && !levels::gains(&p.kernel, isa) {
         return Ok(None);
     }
+    if is_dense {
+        p.run("add_near_loops", vector::add_near_loops)?;
+    }
 
     let name = if is_dense { "dense" } else { "general" };
     let (symbol, trace) = (
@@ -170,6 +181,7 @@ fn variant(
         scratch: &scratch,
         relied: &relied,
         flattened: &flattened,
+        short: &short,
     };
     emit::emit(&p.kernel, isa, native, storage, &mut variant);
     Ok(Some(variant))

@@ -1,6 +1,9 @@
 //! Strides, interleaving, inner sums, tables, and products of few rows.
 
-use conformance::{flat, inner_sums, neighbours, pairs, scaled_codes, tallies, unpacked};
+use conformance::{
+    first_zeros, flat, inner_sums, neighbours, open_rows, pairs, remainders, scaled_codes, tallies,
+    unpacked,
+};
 use tile_runtime::bf16;
 use tile_runtime::lang::i2x4;
 
@@ -214,6 +217,66 @@ fn a_table_for_each_scale_gives_what_arithmetic_does() {
             let (code, scale) = (i32::from(codes[at] >> 4), i32::from(scales[at / 64]));
             (((code * scale).abs() + code).min(900) - scale) as f32
         });
+        assert_same(&y.to_vec()?, want, n);
+        Ok(())
+    });
+}
+
+#[test]
+fn rows_may_be_shorter_or_fewer_than_the_lanes() {
+    on_each_device(|device| {
+        for (h, w) in [(1, 1), (2, 70), (50, 3), (19, 33), (32, 16), (3, 1100)] {
+            let x = Vec::from_iter(signed(&bytes(h * w)).iter().map(|&it| i16::from(it) * 255));
+            let given = device.upload(&x, [h, w])?;
+            let (mut louder, mut before) = (device.zeros([h, w])?, device.zeros([h, w])?);
+            let mut turned = device.zeros([w, h])?;
+            open_rows(&given, &given, &mut louder, &mut turned, &mut before)?;
+            let want = x.iter().map(|it| it.saturating_add(20_000));
+            assert_same(&louder.to_vec()?, want, (h, w));
+            let want = (0..h * w).map(|at| x[at % h * w + at / h].saturating_sub(20_000));
+            assert_same(&turned.to_vec()?, want, (h, w));
+            let want =
+                (0..h * w).map(|at| x[(at / w).saturating_sub(1) * w + (at % w).saturating_sub(2)]);
+            assert_same(&before.to_vec()?, want, (h, w));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_small_number_is_divided_by_one_of_any_size() {
+    let (h, w) = (2, 21);
+    let x = Vec::from_iter((0..h * w).map(|at| u32::MAX >> (at % 32)));
+    on_each_device(|device| {
+        for by in [1, 1000, (1 << 32) - 1, 1 << 32, (1 << 32) + 7, usize::MAX] {
+            let mut y = device.zeros([h, w])?;
+            remainders(&device.upload(&x, [h, w])?, &mut y, by)?;
+            let each = x.iter().map(|&it| it as usize).enumerate();
+            let want = each.map(|(at, it)| (it % by + it / by * 3 + at / w) as u64);
+            assert_same(&y.to_vec()?, want, by);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_search_stops_at_the_first_match_wherever_that_is() {
+    let (stops, n) = ([0, 15, 16, 17, 47, 48, 49, 80, 111, 129, 130], 130);
+    let row = |stop: usize| {
+        (0..n).map(move |at| match at {
+            _ if at == stop || at == stop + 3 => 0,
+            20 | 90 => 1,
+            _ => 9u8,
+        })
+    };
+    let x = Vec::from_iter(stops.into_iter().flat_map(row));
+    on_each_device(|device| {
+        let mut y = device.zeros([stops.len(), 2])?;
+        first_zeros(&device.upload(&x, [stops.len(), n])?, &mut y)?;
+        let last = |stop: usize| [90, 20].into_iter().find(|&one| one < stop).unwrap_or(n);
+        let want = stops
+            .into_iter()
+            .flat_map(|stop| [stop as u32, last(stop) as u32]);
         assert_same(&y.to_vec()?, want, n);
         Ok(())
     });

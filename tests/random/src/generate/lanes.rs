@@ -53,6 +53,10 @@ impl Generator {
             let weight = self.decoded(&names, &extents);
             (ty, bound) = (weight.ty, weight.bound);
             each.reads.push(weight);
+        } else if kind == 7 {
+            let found = self.search(&names, &extents, &mut each.first);
+            (ty, bound) = (found.ty, found.bound);
+            each.reads.push(found);
         }
         for _ in 0..self
             .rng
@@ -197,6 +201,37 @@ impl Generator {
             "}".to_owned(),
         ]);
         Term::new(sum, ty, bound.max(SUM))
+    }
+
+    /// Where a loop over bytes stops, which is often far along. Its code goes to `lines`.
+    fn search(&mut self, names: &[String], extents: &[usize], lines: &mut Vec<String>) -> Term {
+        let most = 2 * MOST_TERMS / extents.iter().product::<usize>();
+        let (depth, k, at) = (
+            self.pick(&[5, 40, 64, 100, 200]).min(most.max(2)),
+            self.name("k"),
+            self.name("m"),
+        );
+        let Pattern { shape, members } = self.factor(names, extents, &k, depth);
+        let byte = self.source(Type::U8, &shape, WILD).term(&members[0]).text;
+        let rare = self.rng.u8(2..254);
+        let hit = self.pick(&[
+            format!("{byte} == {rare}"),
+            format!("({byte} ^ {rare}) < 3"),
+            format!("({byte}) < {rare}"),
+        ]);
+        let text = match self.rng.u8(..3) {
+            0 => format!(
+                "let mut {k} = 0usize;\nwhile {k} < {depth} && !({hit}) {{\n    {k} += 1;\n}}\nlet {at} = {k};"
+            ),
+            1 => format!(
+                "let mut {at} = 999usize;\nfor {k} in 0..{depth}usize {{\n    if {hit} {{ {at} = {k}; break; }}\n}}"
+            ),
+            _ => format!(
+                "let mut {at} = 0usize;\nfor {k} in 0..{depth}usize {{\n    if {hit} {{ break; }}\n    if {byte} == 77 {{ {at} += {k}; }}\n}}"
+            ),
+        };
+        lines.extend(text.lines().map(str::to_owned));
+        Term::new(format!("({at} as u32)"), Type::U32, WILD)
     }
 
     /// How one factor of a dot product follows its index `k`.

@@ -15,9 +15,11 @@ const MOST_FLAT: usize = 1 << 16;
 impl Generator {
     pub fn over_tensors(&mut self) {
         let mut each = Iteration::default();
-        match self.rng.u8(..10) {
-            0..=3 => self.flat(&mut each),
-            4..=7 => self.unravelled(&mut each),
+        match self.rng.u8(..15) {
+            0..=2 => self.flat(&mut each),
+            3..=5 => self.unravelled(&mut each),
+            6 | 7 => self.in_order(&mut each),
+            8 | 9 => self.few_points(&mut each),
             _ => self.at_own_lengths(&mut each),
         }
         if self.chance(15) {
@@ -124,6 +126,48 @@ impl Generator {
         self.at_own_index(&names, &dimensions, 0, each);
     }
 
+    /// A walk through rows of a length that is not known, in the order of memory.
+    fn in_order(&mut self, each: &mut Iteration) {
+        let (rows, side) = (self.side().min(32), self.pick(&[1, 2, 3, 3, 7, 20]));
+        let (width, column) = (self.dimension(side, Count::NotEmpty), self.name("i"));
+        let (i, row, is_blocked) = (self.name("i"), self.name("g"), self.chance(50));
+        let height = self.dimension(
+            rows,
+            if is_blocked {
+                Count::Blocks(0)
+            } else {
+                Count::NotEmpty
+            },
+        );
+        let (extent, first) = match is_blocked {
+            true => (rows.to_string(), format!("b0 * {rows} + ")),
+            false => (height.clone(), String::new()),
+        };
+        each.head = format!("for [{i}, {column}] in parallel([{extent}, {width}])");
+        each.first.push(format!("let {row} = {first}{i};"));
+        self.guard(&row, &height, each);
+        let (ty, bound) = self.lane_type();
+        let (index, shape) = (vec![row, column], [height, width]);
+        for _ in 0..self.rng.u8(1..=2) {
+            let place = self.whole(Kind::Input, ty, &shape, 0..0, bound);
+            each.reads.push(place.term(&index));
+        }
+        let place = self.whole_output(ty, &shape, usize::from(is_blocked));
+        each.owned.push(Own { place, index });
+    }
+
+    /// So little work that blocks run side by side.
+    fn few_points(&mut self, each: &mut Iteration) {
+        let (i, count) = (self.name("i"), self.pick(&[1, 1, 2, 3]));
+        each.head = format!("for [{i}] in parallel([{count}])");
+        each.counters.push(Counter::parallel(&i, count));
+        let ((ty, bound), shape, index) = (self.lane_type(), [count.to_string()], vec![i]);
+        let place = self.whole(Kind::Input, ty, &shape, 0..self.grid_rank, bound);
+        each.reads.push(place.term(&index));
+        let place = self.whole_output(ty, &shape, 0);
+        each.owned.push(Own { place, index });
+    }
+
     /// Makes an iteration write its own element of a tensor, and read at and around the same index.
     fn at_own_index(
         &mut self,
@@ -140,7 +184,9 @@ impl Generator {
             let (mut index, mut shape) = (names.to_vec(), dimensions.to_vec());
             let axis = self.rng.usize(..index.len());
             let (at, length) = (&names[axis], &dimensions[axis]);
-            match self.rng.u8(..12) {
+            match self.rng.u8(..14) {
+                8 => index[axis] = format!("{at}.saturating_sub({})", self.rng.u8(1..4)),
+                9 => index[axis] = format!("({at} + {}) % {length}", self.rng.u8(1..40)),
                 0 => index[axis] = format!("{at} + 1"),
                 1 => index[axis] = format!("{at}.wrapping_sub(1)"),
                 2 => index[axis] = format!("usize::wrapping_sub({length} - 1, {at})"),

@@ -3,6 +3,8 @@
 //! Axes are numbered by their depth. A load depends on its index alone: since the iterations that run
 //! at once are independent, none writes what another reads.
 
+use std::collections::BTreeSet;
+
 use super::definitions::{Definitions, has_lanes, holds};
 use crate::analyses::ranges::Range;
 use crate::ir::{
@@ -129,6 +131,8 @@ struct Analysis<'a> {
     /// The axes that are [`CpuOp::Lanes`].
     lanes: u32,
     interior: Interior,
+    /// The results of loops that something uses.
+    read_after: BTreeSet<Value>,
 }
 
 impl<'a> Analysis<'a> {
@@ -147,6 +151,7 @@ impl<'a> Analysis<'a> {
             depth: 0,
             lanes: 0,
             interior,
+            read_after: used_results(&kernel.body),
         };
         analysis.block(&kernel.body);
         analysis.slopes
@@ -307,9 +312,13 @@ impl<'a> Analysis<'a> {
                 Slope::irregular(self.moves([end.as_ref().unwrap_or_else(|| &carried[0].current)]));
             let mut changed = false;
             for (it, &next) in carried.iter().zip(&body.yields) {
-                let slope = self.slopes[it.current]
-                    .either(&self.slopes[next])
-                    .either(&trips);
+                let mut slope = self.slopes[it.current].either(&self.slopes[next]);
+                // What nothing reads afterwards need not stop with its lane.
+                if self.read_after.contains(&it.result)
+                    || end.is_none() && it.current == carried[0].current
+                {
+                    slope = slope.either(&trips);
+                }
                 changed |= std::mem::replace(&mut self.slopes[it.current], slope) != slope;
             }
             let exits = end.is_none() && self.slopes[carried[0].current].moves != trips.moves;
@@ -410,6 +419,19 @@ impl<'a> Analysis<'a> {
             _ => None,
         }
     }
+}
+
+fn used_results(body: &Block) -> BTreeSet<Value> {
+    let (mut results, mut used) = (BTreeSet::new(), BTreeSet::new());
+    body.walk(&mut |stmt| {
+        if let Op::For { carried, .. } | Op::While { carried, .. } = &stmt.op {
+            results.extend(carried.iter().map(|it| it.result));
+        }
+    });
+    for stmt in &body.stmts {
+        stmt.each_use(&mut |value| used.extend(results.take(&value)));
+    }
+    used
 }
 
 /// Orders the arms of a choice: an index is expected to move, and forwards.

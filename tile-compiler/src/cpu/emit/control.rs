@@ -3,7 +3,7 @@
 use super::values::binary;
 use super::{ALIGNED, Emitter};
 use crate::cpu::analyses::definitions::{holds, is_loop};
-use crate::ir::{Block, Carried, Total, Value};
+use crate::ir::{BinaryOp, Block, Carried, Total, Type, Value};
 use crate::llvm::{Function, Val};
 
 impl Emitter<'_> {
@@ -27,6 +27,9 @@ impl Emitter<'_> {
             for (&Total { op, result }, &part) in totals.iter().zip(&body.yields) {
                 let (rows, ty) = (this.slopes[result].moves, this.kernel.values[result]);
                 let mut parts = this.spread(part, rows | own);
+                if ty == Type::Bool && rows == 0 && matches!(op, BinaryOp::And | BinaryOp::Or) {
+                    parts = this.test(parts, op == BinaryOp::And);
+                }
                 // Each step halves every row, so that the registers stay full.
                 while parts.ty.lanes > this.size(rows) {
                     let half = parts.ty.lanes / this.size(rows) / 2;
@@ -76,6 +79,10 @@ impl Emitter<'_> {
         old: &[Val],
     ) -> Vec<Val> {
         let merge = |(&value, (&new, &old)): (&Value, (&Val, &Val))| {
+            // It moves along fewer axes only if nothing reads it where its lane has stopped.
+            if axes & !self.slopes[value].moves != 0 {
+                return new;
+            }
             let holds = self.broadcast(holds, axes, self.slopes[value].moves);
             self.f.select(holds, new, old)
         };

@@ -21,7 +21,7 @@ use std::collections::BTreeSet;
 use super::MAX_EXTENT;
 use super::analyses::demand::Facts;
 use super::analyses::slopes::{self, Slopes};
-use super::loops::Flattened;
+use super::loops::{Flattened, SHORT_EXTENT, Short};
 use super::storage::Scratch;
 use super::vector::Relied;
 use crate::Variant;
@@ -47,6 +47,7 @@ pub struct Storage<'a> {
     pub scratch: &'a Scratch,
     pub relied: &'a Relied,
     pub flattened: &'a Flattened,
+    pub short: &'a Short,
 }
 
 struct Emitter<'a> {
@@ -158,7 +159,10 @@ fn conditions(
     kernel: &Kernel,
     slots: &Slots,
     Storage {
-        relied, flattened, ..
+        relied,
+        flattened,
+        short,
+        ..
     }: Storage,
 ) -> Vec<Condition> {
     let rank = |tensor| kernel.rank(Memory::Tensor(tensor));
@@ -168,7 +172,15 @@ fn conditions(
     let extents = dims.chain((0..kernel.grid.len()).map(|axis| slots.grid(axis)));
     let mut conditions = BTreeSet::from_iter(extents.map(|slot| Condition::AtMost {
         slot,
-        limit: MAX_EXTENT,
+        limit: if short.is_everything {
+            SHORT_EXTENT
+        } else {
+            MAX_EXTENT
+        },
+    }));
+    conditions.extend(short.dims.iter().map(|&(tensor, axis)| Condition::AtMost {
+        slot: slots.dim(tensor, axis),
+        limit: SHORT_EXTENT,
     }));
     for (&(tensor, axis), &value) in relied {
         let (tensor, axis) = addresses::parameter_axis(kernel, flattened, tensor, axis);
@@ -199,9 +211,7 @@ impl Emitter<'_> {
 
     /// Runs the body for the blocks `first..end`. Only the first one's position takes divisions.
     fn blocks(&mut self, first: Val, end: Val) {
-        let extents = Vec::from_iter(
-            (0..self.kernel.grid.len()).map(|axis| self.arguments[self.slots.grid(axis)]),
-        );
+        let extents = Vec::from_iter(self.kernel.grid.iter().map(|&it| self.values[it]));
         let (count, inner) = (
             self.f.binary("sub", end, first),
             &extents[..extents.len() - 1],
@@ -295,7 +305,15 @@ impl Emitter<'_> {
                 least,
             }) => {
                 let is_large = self.has_bytes(memory, least.into());
-                Function::when(self, is_large, |this| this.prefetch_lines(memory, index));
+                // Where it is large, memory is slow enough to hide a jump.
+                let is_small = self.f.binary_const("xor", is_large, true);
+                let is_small = self.f.likely(is_small);
+                Function::choose(self, is_small, |this, is_small| {
+                    if !is_small {
+                        this.prefetch_lines(memory, index);
+                    }
+                    Vec::new()
+                });
             }
             &Op::Cpu(CpuOp::Dot {
                 result,

@@ -1,17 +1,19 @@
 //! Runs neighbouring blocks as one `Parallel`, where each has no tile and little or no parallel work.
 
 use crate::analyses::effects::Effects;
+use crate::analyses::varying::dependents;
+use crate::cpu::Notes;
 use crate::cpu::analyses::definitions::holds;
 use crate::ir::{
     BinaryOp, Block, Builder, CpuOp, Expr, Kernel, Memory, Op, Schedule, Stmt, Type, Value,
 };
 
 /// The most blocks that are taken at once.
-const BLOCKS: u32 = 1 << 12;
+const BLOCKS: u32 = 1 << 24;
 /// A `Parallel` of no more points than this fills few lanes, so it becomes plain loops.
 const FEW_POINTS: u32 = 4;
 
-pub fn gather_blocks(kernel: &mut Kernel) {
+pub fn gather_blocks(kernel: &mut Kernel, notes: &mut Notes) {
     let is_wide = |op: &Op| match op {
         Op::Parallel { extents, .. } => {
             extents.iter().fold(1u32, |all, &it| all.saturating_mul(it)) > FEW_POINTS
@@ -27,12 +29,19 @@ pub fn gather_blocks(kernel: &mut Kernel) {
     let has_tiles = Effects::of_all(&kernel.body.stmts)
         .iter()
         .any(|(memory, _)| matches!(memory, Memory::Tile(_)));
-    let moves = holds(&kernel.body, |op| {
-        matches!(op, Op::Let(_, Expr::BlockIndex(0)))
-    });
-    if has_tiles || !moves || holds(&kernel.body, is_wide) {
+    if has_tiles || holds(&kernel.body, is_wide) {
         return;
     }
+    let Some(axis) = nearest_axis(kernel) else {
+        return;
+    };
+    // Blocks run in no order, so any axis may come first.
+    kernel.grid.swap(0, axis);
+    kernel.body.walk_mut(&mut |stmt| match &mut stmt.op {
+        Op::Let(_, Expr::BlockIndex(own @ 0)) => *own = axis,
+        Op::Let(_, Expr::BlockIndex(own)) if *own == axis => *own = 0,
+        _ => {}
+    });
     kernel.rewrite(&mut |b, mut op| match op {
         Op::Parallel {
             indices,
@@ -48,6 +57,10 @@ pub fn gather_blocks(kernel: &mut Kernel) {
         op => b.push(op),
     });
     take_blocks(kernel, BLOCKS, |b, count, block| {
+        notes.add(
+            b.site,
+            format!("neighbours along axis {axis} of the grid run side by side, as one loop"),
+        );
         b.parallel(&[BLOCKS], |b, point| {
             b.push(Op::Cpu(CpuOp::Needed {
                 index: point[0],
@@ -57,6 +70,28 @@ pub fn gather_blocks(kernel: &mut Kernel) {
             block(b, point[0]);
         });
     });
+}
+
+/// Of the grid's axes that the body uses, the one whose steps move its accesses the least in memory.
+fn nearest_axis(kernel: &Kernel) -> Option<usize> {
+    let mut costs = Vec::new();
+    kernel.body.walk(&mut |stmt| {
+        if let Op::Let(index, Expr::BlockIndex(axis)) = stmt.op {
+            let (moving, mut cost) = (dependents(&kernel.body, index), 0);
+            kernel.body.walk(&mut |stmt| {
+                for access in stmt.op.accesses() {
+                    let mut from_last = access.index.iter().rev();
+                    let far = from_last.rposition(|it| moving.contains(it));
+                    cost += far.map_or(0, |far| far.min(2));
+                }
+            });
+            costs.push((cost, axis));
+        }
+    });
+    let first = costs.iter().find(|it| it.1 == 0).copied();
+    // Another axis than the first may be short, so it must gain clearly.
+    let best = costs.into_iter().min()?;
+    Some(first.filter(|it| it.0 <= 2 * best.0).unwrap_or(best).1)
 }
 
 /// Has the body take up to `most` blocks at once. `write` gets their number, and a way to write one of them.

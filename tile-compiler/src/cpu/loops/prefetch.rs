@@ -17,7 +17,7 @@ const BYTES_AHEAD: u32 = 2048;
 /// Rows of a constant length below this lie together, where the processor finds them itself.
 const MIN_ROW_BYTES: u64 = 128;
 /// A smaller tensor is likely in the second cache already, where asking only slows the loads.
-const MIN_TENSOR_BYTES: u32 = 1 << 21;
+pub const MIN_TENSOR_BYTES: u32 = 1 << 21;
 
 pub fn prefetch(kernel: &mut Kernel) {
     let mut pass = Pass {

@@ -142,7 +142,10 @@ impl Pass<'_> {
             Op::While { carried, body } => self.block(
                 body,
                 mask | self.slopes[carried[0].current].moves,
-                &defined_in(body),
+                &defined_in(body)
+                    .into_iter()
+                    .chain(carried.iter().map(|it| it.current))
+                    .collect(),
             ),
             Op::Cpu(
                 CpuOp::Lanes {

@@ -12,6 +12,10 @@ use crate::ir::{Access, Block, CpuOp, Memory, Op, Value};
 /// Deeper loops leave no axes for their lanes.
 const MAX_DEPTH: usize = MAX_AXES - 5;
 const MAX_LANES: u32 = 256;
+/// An axis that is longer is a tensor's own, which may be of any length.
+pub const MAX_TILE_SIDE: u32 = 1 << 20;
+/// Many rows are no longer than this.
+const SHORT_ROW_BYTES: u32 = 128;
 const SHARING_ROWS: u32 = 4;
 /// The iterations assumed of a loop whose length is an argument, and of one whose length is loaded.
 const GIVEN_TRIPS: f32 = 256.0;
@@ -38,6 +42,8 @@ pub struct Axis {
     pub extent: u32,
     /// Whether it is cut short at run time, as a rule and not only at an edge.
     pub is_open: bool,
+    /// Whether it is as long as a tensor's rows, which may be short.
+    pub is_row: bool,
 }
 
 /// The sizes of what moves along an axis.
@@ -115,10 +121,14 @@ impl Chooser<'_> {
         let may_combine = !self.is_spare || !holds(body, |op| op.accesses().iter().any(is_tensor));
         for (at, axis) in axes.iter().enumerate().rev() {
             let sizes = self.sizes(axis.index, body, false);
-            let (wanted, least) = (
-                self.wanted_lanes(&sizes, holds(body, is_loop), 1),
-                register / sizes.widest,
-            );
+            let (waits, least) = (holds(body, is_loop), register / sizes.widest);
+            let mut wanted = self.wanted_lanes(&sizes, waits, 1);
+            // A row that is shorter than the lanes has no interior.
+            if axis.is_row {
+                let filling = (sizes.widest / sizes.narrowest).min(4);
+                wanted = wanted
+                    .min(least * filling.max(if waits { SHORT_ROW_BYTES / register } else { 1 }));
+            }
             all.push(vec![(axis.index, fit(wanted, least, axis.extent))]);
 
             // A short axis shares registers with the one before it.
@@ -283,12 +293,33 @@ impl Chooser<'_> {
 
     /// `nests` says whether a loop inside may have lanes too.
     fn block(&self, counts: &Counts, block: &Block, nests: bool, in_dot: bool) -> Choice {
-        let stores = |to: &Access| {
-            let stores = block.stmts.iter().filter(
-                |stmt| matches!(&stmt.op, Op::Store { to: other, .. } if other.memory == to.memory),
-            );
-            stores.count() as u64
-        };
+        self.part(counts, [block, block], nests, in_dot)
+    }
+
+    /// Whether an interior has only the first arm of `op`, with no test.
+    fn is_guard(&self, op: &Op) -> bool {
+        matches!(op, Op::If { condition, otherwise, .. } if otherwise.stmts.is_empty() && self.model.slopes[*condition].irregular == 0)
+    }
+
+    /// The stores to `memory` that stand side by side in an interior.
+    fn stores(&self, block: &Block, memory: Memory) -> u64 {
+        let each = block.stmts.iter().map(|stmt| match &stmt.op {
+            Op::Store { to, .. } => u64::from(to.memory == memory),
+            op @ Op::If { then, .. } if self.is_guard(op) => self.stores(then, memory),
+            _ => 0,
+        });
+        each.sum()
+    }
+
+    /// `block` is `whole`, or lies under guards in it.
+    fn part(
+        &self,
+        counts: &Counts,
+        [whole, block]: [&Block; 2],
+        nests: bool,
+        in_dot: bool,
+    ) -> Choice {
+        let stores = |to: &Access| self.stores(whole, to.memory);
         let mut all = Choice::default();
         for stmt in &block.stmts {
             let Choice {
@@ -302,8 +333,10 @@ impl Chooser<'_> {
                     otherwise,
                     ..
                 } => {
-                    let [a, b] =
-                        [then, otherwise].map(|arm| self.block(counts, arm, nests, in_dot));
+                    let [a, b] = [then, otherwise].map(|arm| {
+                        let whole = if self.is_guard(&stmt.op) { whole } else { arm };
+                        self.part(counts, [whole, arm], nests, in_dot)
+                    });
                     Choice {
                         cost: self.model.branch(counts, *condition, [a.cost, b.cost]),
                         totals: 0.0,
@@ -402,6 +435,9 @@ impl Chooser<'_> {
                 0.0
             } else if known.is_some() {
                 EDGES
+            } else if model.gathers_along(*index, body) {
+                // Lanes gain little here, and lose much if the loop turns out short.
+                EDGES + 1.5 * trips / count as f32 * each
             } else {
                 EDGES + 0.5 * each
             };

@@ -8,7 +8,7 @@ use crate::cpu::analyses::definitions::{defined_in, holds};
 use crate::cpu::analyses::demand::Facts;
 use crate::cpu::analyses::slopes::{MAX_AXES, Slopes, each_axis};
 use crate::cpu::analyses::strides::{Allowed, Strides};
-use crate::ir::{Access, BinaryOp, Block, Expr, Kernel, Op, Partial, Type, UnaryOp, Value};
+use crate::ir::{Access, BinaryOp, Block, Expr, Kernel, Memory, Op, Partial, Type, UnaryOp, Value};
 use crate::target::Isa;
 
 /// An operation on one register.
@@ -17,6 +17,7 @@ const VECTOR: f32 = 1.3;
 const ELEMENT: f32 = 5.0;
 /// The same by a gather or a scatter, with the arithmetic on its index, on AVX-512 and below it.
 const GATHERED: [f32; 2] = [6.0, 10.0];
+const CACHE_WAYS: u32 = 8;
 /// A branch that the data decides, which is sometimes mispredicted.
 const BRANCH: f32 = 5.0;
 /// How long a sum of floats waits for the last.
@@ -186,7 +187,7 @@ impl Model<'_> {
             Expr::Binary(BinaryOp::Div | BinaryOp::Rem, _, by) if ty.bytes() == 8 => {
                 return lanes as f32
                     * (if by_constant(by) { 3.0 } else { 28.0 }
-                        + if lanes > 1 { ELEMENT } else { 0.0 });
+                        + if lanes > 1 { 2.0 * ELEMENT } else { 0.0 });
             }
             Expr::Binary(BinaryOp::Div | BinaryOp::Rem, _, by) => {
                 if by_constant(by) {
@@ -219,6 +220,15 @@ impl Model<'_> {
     fn is_converted_singly(&self, to: Type, from: Type) -> bool {
         let is_wide = to.is_int() && to.bytes() == 8 && from.is_float();
         is_wide && self.isa.is_x86() && self.isa.base() != Isa::Avx512
+    }
+
+    /// Whether `body` loads from places that its own data decides, as its loop goes on.
+    pub fn gathers_along(&self, index: Value, body: &Block) -> bool {
+        let own = self.slopes[index].moves;
+        holds(
+            body,
+            |op| matches!(op, Op::Load { from, .. } if from.index.iter().any(|&it| self.slopes[it].irregular & own != 0)),
+        )
     }
 
     /// Whether the lanes choose among the few elements of one row.
@@ -265,7 +275,11 @@ impl Model<'_> {
             let is_table = stores.is_none() && self.is_table(counts, access);
             let mut irregular = access.index.iter().map(|&it| self.slopes[it].irregular);
             let each = if irregular.all(|axes| self::lanes(counts, axes) == 1) {
+                // Rows a power of two apart share a set of the cache, which holds only so many.
+                let is_crowded = count > CACHE_WAYS && matches!(access.memory, Memory::Tensor(_));
                 ELEMENT
+                    * if stores.is_some() { 1.5 } else { 1.0 }
+                    * if is_crowded { 2.0 } else { 1.0 }
             } else if self.isa.gathers(ty.bytes(), stores.is_some()) {
                 GATHERED[usize::from(self.isa.base() != Isa::Avx512)]
             } else {

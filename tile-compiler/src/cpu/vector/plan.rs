@@ -1,14 +1,14 @@
 //! Writes each `Parallel` as a nest of `For`s, and gives every nest its plan: which loops have
 //! lanes, and which one is cut into an interior and edges.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::choose::{Axis, Chooser};
+use super::choose::{Axis, Chooser, MAX_TILE_SIDE};
 use super::cost::Model;
 use super::remarks;
 use crate::analyses::effects::{Effects, Touch};
 use crate::cpu::Notes;
-use crate::cpu::analyses::definitions::{holds, is_loop, is_scalar};
+use crate::cpu::analyses::definitions::{has_lanes, holds, is_loop, is_scalar};
 use crate::cpu::analyses::demand::Facts;
 use crate::cpu::analyses::slopes;
 use crate::cpu::analyses::strides::Strides;
@@ -16,12 +16,13 @@ use crate::cpu::storage::Scratch;
 use crate::ir::{
     BinaryOp, Block, Builder, CpuOp, Kernel, LoopPlan, Memory, Op, Schedule, Stmt, Value,
 };
+use crate::passes::slice::duplicate;
 use crate::target::Isa;
 
 /// A loop of no more steps than this is not worth looking for an interior in.
 const SHORT: u64 = 16;
 /// An axis this long that ends at run time is as a rule longer than what it is used for.
-const OPEN_EXTENT: u32 = 1024;
+const OPEN_EXTENT: u32 = 256;
 
 /// With `is_spare`, the code is kept small and has no interiors.
 pub fn plan_loops(
@@ -46,6 +47,7 @@ pub fn plan_loops(
         lanes: BTreeMap::new(),
         steps: BTreeMap::new(),
         divided: BTreeMap::new(),
+        peeled: BTreeSet::new(),
         notes,
     };
     let mut body = std::mem::take(&mut kernel.body);
@@ -60,6 +62,8 @@ struct Planner<'a> {
     steps: BTreeMap<Value, u64>,
     /// Whether each such axis ends at a multiple of its lanes.
     divided: BTreeMap<Value, bool>,
+    /// The axes whose last iterations get a loop of their own.
+    peeled: BTreeSet<Value>,
     notes: &'a mut Notes,
 }
 
@@ -95,6 +99,10 @@ impl Planner<'_> {
             for stmt in &mut b.stmts[first..] {
                 self.record(stmt, !self.chooser.is_spare);
             }
+            let mut nest = Block::new(b.stmts.split_off(first));
+            b.kernel
+                .rewrite_block(&mut nest, &mut |b, op| self.peel(b, op));
+            b.inline(nest);
         }
         block.stmts = b.stmts;
     }
@@ -124,7 +132,8 @@ impl Planner<'_> {
             Axis {
                 index,
                 extent,
-                is_open: own.any(|it| it.2 && extent >= OPEN_EXTENT || !it.2 && is_guarded),
+                is_row: extent > MAX_TILE_SIDE && own.clone().any(|it| !it.2),
+                is_open: own.any(|it| (it.2 || is_guarded) && extent >= OPEN_EXTENT),
             }
         };
         let mut axes = Vec::from_iter(indices.iter().zip(extents).map(axis));
@@ -143,6 +152,8 @@ impl Planner<'_> {
             .lanes
             .iter()
             .fold(0, |axes, it| axes | self.chooser.model.slopes[it.0].moves);
+        let last = choice.lanes.last().map(|it| it.0);
+        let is_outer = |index: Value| last != Some(index);
         self.lanes.extend(choice.lanes);
         // A prefetch for each element would cost more than it gains.
         let slopes = self.chooser.model.slopes;
@@ -163,6 +174,7 @@ impl Planner<'_> {
             index,
             extent,
             is_open,
+            ..
         } in axes.into_iter().rev()
         {
             let (lanes, mut end) = (
@@ -174,8 +186,10 @@ impl Planner<'_> {
                 && !is_open
                 && indices.len() > 1;
             // Where the last vector can overlap the one before, it need not run past the end.
-            let is_rounded =
-                !may_overlap || is_short || Some(index) != innermost || self.chooser.is_spare;
+            let is_peeled = extent > MAX_TILE_SIDE && lanes > 1 && is_outer(index);
+            let is_rounded = !is_peeled
+                && (!may_overlap || is_short || Some(index) != innermost || self.chooser.is_spare);
+            self.peeled.extend(is_peeled.then_some(index));
             let mut divides = extent.is_multiple_of(lanes);
             for &(_, below, exact) in bounds
                 .iter()
@@ -209,6 +223,34 @@ impl Planner<'_> {
             }]);
         }
         b.inline(body);
+    }
+
+    /// Takes the last rows off a loop whose lanes stand around other lanes, where its length is the
+    /// tensor's. There may be only those, and lanes that are masked off do much harm there.
+    fn peel(&self, b: &mut Builder, mut op: Op) {
+        if let Op::For {
+            index,
+            start,
+            end,
+            schedule: Schedule::Planned(plan),
+            body,
+            ..
+        } = &mut op
+            && self.peeled.contains(index)
+            && plan.lanes > 1
+            && !plan.interior
+            && holds(body, has_lanes)
+        {
+            let steps = b.binary_const(BinaryOp::Div, *end, plan.lanes);
+            let whole = b.binary_const(BinaryOp::Mul, steps, plan.lanes);
+            let rest = *start..b.binary(BinaryOp::Sub, std::mem::replace(end, whole), whole);
+            b.repeat(rest, Schedule::Independent, &[], |b, step, _| {
+                let own = b.binary(BinaryOp::Add, whole, step);
+                let copy = duplicate(b.kernel, body.clone(), [(*index, own)]);
+                b.inline(copy)
+            });
+        }
+        b.push(op);
     }
 
     /// The steps that all the loops in `block` take, if they are known.
@@ -247,9 +289,7 @@ impl Planner<'_> {
 
     /// Whether the loop over `index` is the one to cut, rather than one inside it.
     fn is_cut(&self, index: Value, body: &Block) -> bool {
-        let (model, has_lanes) = (&self.chooser.model, |it: &Value| {
-            self.lanes.contains_key(it)
-        });
+        let (model, has_lanes) = (&self.chooser.model, self.lanes.contains_key(&index));
         let (mut inner, mut uneven) = (0, false);
         body.walk(&mut |stmt| {
             if let Op::For { index, end, .. } = &stmt.op
@@ -259,7 +299,7 @@ impl Planner<'_> {
                 uneven |= !self.divides(*index, *end, lanes);
             }
         });
-        if inner == 0 && has_lanes(&index) {
+        if inner == 0 && has_lanes {
             return true;
         }
         // An index that the lanes move must have a known course along this loop too.
@@ -277,7 +317,7 @@ impl Planner<'_> {
             })
         };
         let is_short = self.steps_in(body).is_some_and(|steps| steps <= SHORT);
-        let is_single = self.steps.get(&index) == Some(&1) && !has_lanes(&index);
+        let is_single = self.steps.get(&index) == Some(&1) && !has_lanes;
         own != 0
             && !is_single
             && (!holds(body, is_loop) || is_short && !uneven && !holds(body, is_lost))

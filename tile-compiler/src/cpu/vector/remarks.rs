@@ -1,6 +1,6 @@
 //! Says how each loop was planned, and why an access is slow.
 
-use super::choose::{Axis, Choice};
+use super::choose::{Axis, Choice, MAX_TILE_SIDE};
 use super::cost::{Counts, Model};
 use crate::cpu::Notes;
 use crate::cpu::analyses::strides::Allowed;
@@ -36,7 +36,11 @@ pub fn parallel(
     body.stmts
         .iter()
         .for_each(|stmt| serial(notes, stmt, choice));
-    let extents = Vec::from_iter(axes.iter().map(|axis| axis.extent));
+    let extent = |axis: &Axis| match axis.extent {
+        ..=MAX_TILE_SIDE => axis.extent.to_string(),
+        _ => "_".to_owned(),
+    };
+    let extents = Vec::from_iter(axes.iter().map(extent)).join(", ");
     let along = |&(index, lanes): &(Value, u32)| {
         Some(format!(
             "{lanes} along axis {}",
@@ -50,12 +54,12 @@ pub fn parallel(
     match &lanes[..] {
         [] if choice.lanes.is_empty() => notes.add(
             site,
-            format!("the loop over {extents:?} stays scalar, as no lanes would be faster"),
+            format!("the loop over [{extents}] stays scalar, as no lanes would be faster"),
         ),
         [] => {}
         lanes => {
             let lanes = lanes.join(" by ");
-            notes.add(site, format!("the loop over {extents:?} has lanes, {lanes}: an estimated {gain:.1} times the speed of none"));
+            notes.add(site, format!("the loop over [{extents}] has lanes, {lanes}: an estimated {gain:.1} times the speed of none"));
         }
     }
     // With no lanes, say what stands in the way of the last axis.

@@ -4,9 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::cpu::analyses::definitions::{Definitions, holds, is_loop};
 use crate::cpu::analyses::slopes;
-use crate::ir::{
-    BinaryOp, Block, Builder, CompareOp, Expr, Kernel, Op, Schedule, Stmt, Type, Value,
-};
+use crate::ir::{BinaryOp, Block, Builder, CompareOp, Expr, Kernel, Op, Schedule, Type, Value};
 use crate::passes::slice::duplicate;
 
 /// The iterations in each turn of an unrolled loop.
@@ -27,13 +25,9 @@ pub fn tune_scalars(kernel: &mut Kernel) {
             && moves == 0
             && !holds(body, |op| is_loop(op) || matches!(op, Op::Cpu(_)))
     };
-    let mut divided = BTreeSet::new();
-    kernel.body.walk(&mut |stmt: &Stmt| {
-        if let Op::Let(_, Expr::Binary(BinaryOp::Div, a, by)) = stmt.op {
-            divided.insert([a, by]);
-        }
-    });
-    kernel.rewrite(&mut |b, op| match op {
+    let (mut small, mut divided) = (BTreeSet::new(), BTreeSet::new());
+    kernel.body.walk(&mut |stmt| match stmt.op {
+        Op::Let(_, Expr::Binary(BinaryOp::Div, a, by)) => _ = divided.insert([a, by]),
         Op::For {
             index,
             end,
@@ -42,8 +36,17 @@ pub fn tune_scalars(kernel: &mut Kernel) {
             ref body,
             ..
         } if plan.lanes == 1 && carried.is_empty() && slopes[end].moves == 0 && is_small(body) => {
-            unroll(b, index, end, body)
+            _ = small.insert(index)
         }
+        _ => {}
+    });
+    kernel.rewrite(&mut |b, op| match op {
+        Op::For {
+            index,
+            end,
+            ref body,
+            ..
+        } if small.contains(&index) => unroll(b, index, end, body),
         Op::Let(value, Expr::Binary(BinaryOp::Rem, a, by))
             if b.ty(value) == Type::U64
                 && slopes[value].moves == 0

@@ -5,7 +5,7 @@ use super::value::Scalar;
 use crate::front::builtins::Method;
 use crate::ir::BinaryOp::{Add, And, Div, Max, Min, Mul, Or, Rem, Shl, Shr, Sub, Xor};
 use crate::ir::CompareOp::{Eq, Ge, Gt, Le, Lt, Ne};
-use crate::ir::{BinaryOp, UnaryOp};
+use crate::ir::{BinaryOp, Type, UnaryOp};
 
 impl Lowerer<'_, '_> {
     /// The result has the receiver's type, or is a `bool`. The caller converts it.
@@ -152,6 +152,15 @@ impl Lowerer<'_, '_> {
             };
             let y = self.binary(Min, y, room);
             return self.binary(op, x, y);
+        }
+        // LLVM knows this form as the instruction that vectors have for it.
+        if self.ty(x).bytes() <= 2 {
+            let ty = self.ty(x);
+            let [x, y, least, most] = [x, y, least, most].map(|it| self.cast(it, Type::I32));
+            let exact = self.binary(op, x, y);
+            let raised = self.binary(Max, exact, least);
+            let clamped = self.binary(Min, raised, most);
+            return self.cast(clamped, ty);
         }
         // Without overflow, the result moves from `x` the way that `y` says.
         let wrapped = self.binary(op, x, y);

@@ -64,6 +64,7 @@ pub fn write(
         replaced: BTreeMap::new(),
         index,
         ends: BTreeMap::new(),
+        kept: BTreeSet::new(),
         limits: Vec::new(),
         is_reindexed: false,
     };
@@ -140,6 +141,8 @@ struct Prelude<'a, 'k> {
     index: Value,
     /// The greatest constant that is added to each bounded number.
     ends: BTreeMap<Bounded, i64>,
+    /// Each value that is kept below a bound, with the path on which it is.
+    kept: BTreeSet<(Value, Value, Vec<Value>)>,
     limits: Vec<Value>,
     is_reindexed: bool,
 }
@@ -249,7 +252,10 @@ impl Prelude<'_, '_> {
     /// Limits the interior to where `value`, a `u64` that has a base, is below `bound`.
     fn keep_below(&mut self, value: Value, bound: Value, depth: usize) {
         let base = self.settle(value).expect("it has a base");
-        if depth > 0 || self.end_below(value, bound).is_none() {
+        let is_new = self
+            .kept
+            .insert((value, bound, self.path[..depth].to_vec()));
+        if is_new && (depth > 0 || self.end_below(value, bound).is_none()) {
             let zero = self.b.index(0u32);
             self.keep(base, self.slopes[value], zero, bound, depth);
         }
