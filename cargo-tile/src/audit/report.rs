@@ -318,13 +318,15 @@ fn image_findings(bundles: &[Bundle]) -> Vec<Finding> {
                 );
             }
         }
-        if let Some(usage) = file.usage().filter(|usage| usage.spill_bytes > 0) {
+        // A fragment that the compiler itself puts on the stack is no spill to the assembler.
+        let spilled = file.usage().map(|it| it.spill_bytes.max(it.stack_bytes));
+        if let Some(bytes) = spilled.filter(|&bytes| bytes > 0) {
             add(
                 false,
                 format!(
                     "{what} spills {} from each thread's registers\n\
                  help: give it smaller fragments or more threads in `config(arch = \"{}\", ..)`",
-                    size(usage.spill_bytes.into()),
+                    size(bytes.into()),
                     unit.arch
                 ),
             );
