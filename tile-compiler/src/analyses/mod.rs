@@ -2,6 +2,7 @@
 
 pub mod linear;
 pub mod liveness;
+pub mod loaded;
 pub mod ranges;
 pub mod varying;
 

@@ -6,7 +6,7 @@ use super::machine::{Machine, VECTOR_BYTES, alignment};
 use crate::analyses::effects::{Effects, Touch};
 use crate::analyses::linear::{self, Linear};
 use crate::analyses::ranges::{self, Range};
-use crate::analyses::varying;
+use crate::analyses::{loaded, varying};
 use crate::ir::{
     Access, Arena, Block, GpuOp, Kernel, Memory, Op, Scope, Stmt, TensorId, TileId, Value,
 };
@@ -19,6 +19,7 @@ pub struct Facts {
     pub linear: Arena<Value, Linear>,
     pub ranges: Arena<Value, Range>,
     pub varying: Arena<Value, u32>,
+    pub loaded: Arena<Value, bool>,
 }
 
 /// A `Parallel` statement, taken apart.
@@ -162,6 +163,7 @@ impl Facts {
             linear: linear::analyse(kernel),
             ranges: ranges::analyse(kernel, machine.max_extent()),
             varying: varying::analyse(kernel),
+            loaded: loaded::analyse(kernel),
         }
     }
 

@@ -73,6 +73,16 @@ impl Hardware for Amd {
         }
     }
 
+    fn uniform(&self, f: &mut Function, value: Val) -> Val {
+        if value.as_constant().is_some() {
+            return value;
+        }
+        let wide = f.resize(value, Ty::int(value.ty.bits().max(32)));
+        let name = format!("llvm.amdgcn.readfirstlane.{}", wide.ty.suffix());
+        let first = f.call(wide.ty, &name, &[wide]);
+        f.resize(first, value.ty)
+    }
+
     fn approximation(&self, op: UnaryOp) -> Option<&'static str> {
         match op {
             UnaryOp::Exp2 => Some("llvm.amdgcn.exp2.f32"),

@@ -6,7 +6,7 @@
 use super::Emitter;
 use super::batch::{Batch, Element};
 use super::module::KEEP_ROLLED;
-use crate::ir::{Block, Carried, CompareOp, Op, Stmt, Type, Value};
+use crate::ir::{Block, Carried, CompareOp, GpuOp, Op, Stmt, Type, Value};
 use crate::llvm::{Function, Ty, Val};
 
 /// An arm this long is jumped over when no element takes it.
@@ -32,7 +32,8 @@ impl Emitter<'_> {
                 otherwise,
                 ..
             } if agree(self, *condition) => {
-                let condition = self.plain(*condition, batch.elements[0].position);
+                let computed = self.plain(*condition, batch.elements[0].position);
+                let condition = self.for_all_lanes(&stmt.op, *condition, computed);
                 Function::choose(self, condition, |this, taken| {
                     this.arm(if taken { then } else { otherwise }, batch)
                 })
@@ -58,6 +59,26 @@ impl Emitter<'_> {
         let each = results.chunks(batch.elements.len());
         for (&result, each) in stmt.op.results().into_iter().zip(each) {
             self.bind(result, each.to_vec(), batch.within.is_none());
+        }
+    }
+
+    /// `computed` is the condition or a bound of `op`. If that holds work for whole warps, LLVM must
+    /// see that the lanes agree. It loses sight of that in a load whose address shares a term with
+    /// one under a guard.
+    fn for_all_lanes(&mut self, op: &Op, value: Value, computed: Val) -> Val {
+        if !self.facts.loaded[value] {
+            return computed;
+        }
+        let mut is_collective = false;
+        for block in op.blocks() {
+            block.walk(&mut |stmt| {
+                is_collective |= matches!(stmt.op, Op::Gemm { .. } | Op::Reduce { .. })
+                    || matches!(&stmt.op, Op::Gpu(op) if !matches!(op, GpuOp::Roll { .. }));
+            });
+        }
+        match is_collective {
+            true => self.hardware.uniform(&mut self.f, computed),
+            false => computed,
         }
     }
 
@@ -179,7 +200,10 @@ impl Emitter<'_> {
         } = *op
         else {
             let step = |this: &mut Self, state: &[Val]| this.iteration(carried, state, body, batch);
-            return Function::repeat(self, &state, metadata, |_, state| state[0], step);
+            let more = |this: &mut Self, state: &[Val]| {
+                this.for_all_lanes(op, carried[0].current, state[0])
+            };
+            return Function::repeat(self, &state, metadata, more, step);
         };
         let at = batch.elements[0].position;
         let uniform = self.scalar(start, at).is_uniform();
@@ -188,7 +212,10 @@ impl Emitter<'_> {
         } else {
             Ty::I64
         };
-        let [start, end] = [start, end].map(|bound| self.sized(bound, at, width));
+        let [start, end] = [start, end].map(|bound| {
+            let computed = self.sized(bound, at, width);
+            self.for_all_lanes(op, bound, computed)
+        });
         let ty: Type = self.kernel.values[index];
         let last = state.len();
         state.push(start);

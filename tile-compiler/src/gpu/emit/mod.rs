@@ -54,6 +54,8 @@ trait Hardware {
     fn barrier(&self, f: &mut Function, global: bool);
     /// The `i32` of the lane whose number differs from this one's by the bit `mask`.
     fn shuffle(&self, f: &mut Function, word: Val, mask: u32, lane: Val) -> Val;
+    /// An integer that every lane has the same, in a form that keeps a branch on it from masking lanes.
+    fn uniform(&self, f: &mut Function, value: Val) -> Val;
     /// The instruction that approximates `op` on an `f32`, if there is one.
     fn approximation(&self, op: UnaryOp) -> Option<&'static str>;
 }

@@ -44,6 +44,10 @@ impl Hardware for Nvidia {
         )
     }
 
+    fn uniform(&self, _: &mut Function, value: Val) -> Val {
+        value
+    }
+
     fn approximation(&self, op: UnaryOp) -> Option<&'static str> {
         match op {
             UnaryOp::Exp2 => Some("llvm.nvvm.ex2.approx.ftz.f32"),
@@ -89,8 +93,13 @@ pub fn assembly(f: &mut Function, text: &str, results: &[Val], inputs: &[Val]) -
         .chain(started().map(|(_, start)| start))
         .map(Val::to_string)
         .collect();
+    let attribute = if text.contains(".sync") {
+        " convergent"
+    } else {
+        ""
+    };
     let call = format!(
-        "sideeffect \"{text}\", \"{}\"({})",
+        "sideeffect \"{text}\", \"{}\"({}){attribute}",
         constraints.join(","),
         arguments.join(", ")
     );
@@ -244,13 +253,34 @@ pub fn wait(f: &mut Function, pending: u32) {
     f.call_void("llvm.nvvm.cp.async.wait.group", &[Val::i32(pending)]);
 }
 
+/// Calls an intrinsic that a warp's lanes must reach together, and that gives `count` values. LLVM
+/// does not know that of every one, and would copy the call into both arms of a guard.
+fn call_together(f: &mut Function, ty: Ty, count: usize, name: &str, args: &[Val]) -> Vec<Val> {
+    let args = Vec::from_iter(args.iter().map(Val::to_string)).join(", ");
+    if count == 1 {
+        return vec![f.impure(ty, format_args!("call {ty} @{name}({args}) convergent"))];
+    }
+    let fields = vec![ty.to_string(); count].join(", ");
+    let all = f.impure(
+        ty,
+        format_args!("call {{{fields}}} @{name}({args}) convergent"),
+    );
+    let field = |at| {
+        f.impure(
+            ty,
+            format_args!("extractvalue {{{fields}}} {}, {at}", all.bare()),
+        )
+    };
+    (0..count).map(field).collect()
+}
+
 /// One word of each of `count` 8 × 8 matrices, whose rows the lanes point to.
 pub fn load_matrices(f: &mut Function, pointer: Val, count: usize, transposed: bool) -> Vec<Val> {
     let name = format!(
         "llvm.nvvm.ldmatrix.sync.aligned.m8n8.x{count}{}.b16.p3",
         if transposed { ".trans" } else { "" }
     );
-    f.call_many(Ty::I32, count, &name, &[pointer])
+    call_together(f, Ty::I32, count, &name, &[pointer])
 }
 
 /// One `mma.sync`, on operands in words.
@@ -276,7 +306,8 @@ pub fn multiply(
         .map(operand)
         .chain(c.iter().copied())
         .collect();
-    f.call_many(
+    call_together(
+        f,
         c[0].ty,
         c.len(),
         &format!("llvm.nvvm.mma.{}", instruction.name),
