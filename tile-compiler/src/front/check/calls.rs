@@ -5,7 +5,7 @@ use super::written::generic_arguments;
 use super::{Checker, function_of};
 use crate::front::builtins::{Function, Handle, Method};
 use crate::front::names::ItemId;
-use crate::front::source::{Result, Spot};
+use crate::front::source::{Result, Spot, name_of};
 use crate::front::tree::{Expr, Node};
 use crate::front::types::{Maker, Ty};
 use crate::ir::{Constant, DType};
@@ -38,10 +38,34 @@ impl Checker<'_, '_> {
         };
         match self.resolve(path, spot)? {
             Named::Item(item) => self.helper_call(item, call),
-            Named::Member(owner, name) => self.scalar_method(owner, Call { name, ..call }),
+            Named::Member(owner, name) => {
+                self.refuse_inherent(&path.path, &name, spot)?;
+                self.scalar_method(owner, Call { name, ..call })
+            }
             Named::Extern(path) => self.library_call(&path, call),
             Named::Local(_) | Named::Generic(_) => Err(not_callable(spot)),
         }
+    }
+
+    /// Refuses `T::from_f32` and its like, which no bound gives a type parameter.
+    fn refuse_inherent(&self, path: &syn::Path, name: &str, spot: Spot) -> Result<()> {
+        let owner = name_of(&path.segments[0].ident);
+        let is_generic = self.generics.iter().any(|generic| generic.name == owner);
+        let result = match Method::named(name) {
+            Some(Method::ToF32) => "f32",
+            Some(Method::ToF64) => "f64",
+            Some(Method::FromF32) => &owner,
+            _ if name == "from_f64" => &owner,
+            _ => return Ok(()),
+        };
+        if !is_generic {
+            return Ok(());
+        }
+        let message =
+            format!("the type parameter `{owner}` has no `{name}`: only types such as `f16` do");
+        let remedy =
+            format!("write `x.cast::<{result}>()`, which converts between any two number types");
+        Err(spot.mistake(message).remedy(remedy))
     }
 
     /// Checks the receiver and the arguments of `call` against their types.

@@ -70,7 +70,12 @@ pub fn kernel(
             let length = checker.session.types.scalar(DType::Usize);
             let dimension = match pattern {
                 Some(pattern) => Dimension::Binds(pattern),
-                None => Dimension::Equals(checker.expect(entry, length)?),
+                None => {
+                    checker.shape_entry = Some(super::macros::text_of(entry));
+                    let length = checker.expect(entry, length)?;
+                    checker.shape_entry = None;
+                    Dimension::Equals(length)
+                }
             };
             dimensions.push((dimension, super::macros::text_of(entry)));
         }

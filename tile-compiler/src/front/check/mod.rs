@@ -65,6 +65,8 @@ struct Checker<'s, 'c> {
     returns: Option<Ty>,
     /// Whether the signature is behind, so that types may be left to inference.
     in_body: bool,
+    /// The entry of a `#[shape(..)]` that is being checked.
+    shape_entry: Option<String>,
 }
 
 impl<'s, 'c> Checker<'s, 'c> {
@@ -81,6 +83,7 @@ impl<'s, 'c> Checker<'s, 'c> {
             labels: RETURN,
             returns: None,
             in_body: false,
+            shape_entry: None,
         }
     }
 

@@ -100,9 +100,24 @@ impl Checker<'_, '_> {
         let generics = self.generics.iter().map(|generic| generic.name.as_str());
         let known = locals
             .chain(generics)
-            .chain(Function::NAMES.iter().copied());
+            .chain((Function::NAMES.iter().copied()).filter(|_| self.shape_entry.is_none()));
         let known = known.filter(|other| *other != name);
-        fault.remedy(suggestion(&name, known).unwrap_or_else(|| {
+        let similar = suggestion(&name, known);
+        let is_length =
+            names.len() == 1 && namespace == Namespace::Value && name == name.to_lowercase();
+        if let Some(entry) = self.shape_entry.as_ref().filter(|_| is_length) {
+            let message = format!(
+                "nothing binds `{name}`: a shape binds a name that stands alone, and only checks an expression such as `{entry}`"
+            );
+            let remedy = format!(
+                "give this length a name of its own and compute `{name}` from it in the body, or add a parameter `{name}: usize`"
+            );
+            let similar = similar.map(|similar| format!("{similar} If not, "));
+            return spot
+                .mistake(message)
+                .remedy(similar.unwrap_or_default() + &remedy);
+        }
+        fault.remedy(similar.unwrap_or_else(|| {
             "kernels cannot see items that a macro, `include!` or another crate defines".into()
         }))
     }

@@ -66,6 +66,7 @@ impl Lowerer<'_, '_> {
     /// Ends the slots from `floor` on.
     pub(super) fn release(&mut self, floor: Slot) {
         self.slots.truncate(floor);
+        self.renamed.split_off(&floor);
         if let Some(frame) = self.frames.last_mut() {
             frame.undo.split_off(&floor);
         }
@@ -256,7 +257,8 @@ impl Lowerer<'_, '_> {
                     .unwrap_or_else(|| self.slots[slot].clone())
             };
             let [a, b] = [&mut then, &mut otherwise].map(side);
-            let merged = merge.values(self, &a, &b, spot)?;
+            let merged = merge.try_values(self, &a, &b, spot)?;
+            let merged = merged.ok_or_else(|| self.undecided(slot, [&a, &b], spot))?;
             self.set(slot, merged);
         }
         let value = match [then.value, otherwise.value] {
@@ -318,9 +320,21 @@ struct Merge {
 
 impl Merge {
     fn values(&mut self, lowerer: &mut Lowerer, a: &Val, b: &Val, spot: Spot) -> Flow<Val> {
+        let merged = self.try_values(lowerer, a, b, spot)?;
+        Ok(merged.ok_or_else(|| run_time_choice(spot))?)
+    }
+
+    /// There is none if the two differ in more than their numbers.
+    fn try_values(
+        &mut self,
+        lowerer: &mut Lowerer,
+        a: &Val,
+        b: &Val,
+        spot: Spot,
+    ) -> Flow<Option<Val>> {
         let merged = a.zip(b, &mut |pair| self.scalars(lowerer, pair));
         lowerer.session.spend(a.parts().len() / 8, spot)?;
-        Ok(merged.ok_or_else(|| run_time_choice(spot))?)
+        Ok(merged)
     }
 
     fn scalars(&mut self, lowerer: &mut Lowerer, pair: Pair) -> Scalar {

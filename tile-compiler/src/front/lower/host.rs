@@ -1,6 +1,6 @@
 //! Finds what the host must compute to check a launch and size its grid.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::ir::{Arena, Expr, Kernel, Op, Site, Stmt, Value};
 
@@ -37,6 +37,21 @@ impl Host {
             copies: Vec::new(),
             copied: HashMap::new(),
         }
+    }
+
+    /// Whether a value of the prelude is computed from an element of a tensor.
+    pub fn follows_a_load(&self, value: Value) -> bool {
+        let mut loaded = HashSet::<Value>::new();
+        let mut pending = Vec::from_iter(self.prelude.iter().rev());
+        while let Some(stmt) = pending.pop() {
+            let mut follows = false;
+            stmt.walk(&mut |inner| follows |= matches!(inner.op, Op::Load { .. }));
+            stmt.each_use(&mut |used| follows |= loaded.contains(&used));
+            loaded.extend(stmt.op.results().iter().filter(|_| follows).copied());
+            let blocks = stmt.op.blocks().into_iter().rev();
+            pending.extend(blocks.flat_map(|block| block.stmts.iter().rev()));
+        }
+        loaded.contains(&value)
     }
 
     /// The same value in the host block, if it follows from the arguments alone.

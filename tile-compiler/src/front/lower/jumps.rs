@@ -1,6 +1,7 @@
 //! `break`, `continue` and `return`, as flags that the enclosing construct reads.
 
-use super::value::{FALSE, Slot, TRUE, Val};
+use super::branches::Reach;
+use super::value::{FALSE, Scalar, Slot, TRUE, Val};
 use super::{Flow, Lowerer, Phase, Stop};
 use crate::front::source::{Fault, Spot};
 use crate::front::tree::{Expr, Label, RETURN};
@@ -52,9 +53,24 @@ impl Lowerer<'_, '_> {
             return Err(self.escape(label, spot).into());
         };
         super::branches::require_outlives(&value, result, spot)?;
+        if self.phase == Phase::Launch && Some(flag) == self.returned {
+            self.note_return(spot);
+        }
         self.set(flag, TRUE.into());
         self.set(result, value);
         Err(Stop::Diverged)
+    }
+
+    fn note_return(&mut self, spot: Spot) {
+        let tests = self.frames.iter().flat_map(|frame| match &frame.reach {
+            Reach::If(condition) | Reach::Unless(condition) => vec![*condition],
+            Reach::Below(pairs) => pairs.iter().flat_map(|&(a, b)| [a, b]).collect(),
+        });
+        let values = tests.filter_map(|scalar| match scalar {
+            Scalar::Dynamic(value) => Some(value),
+            Scalar::Known(_) => None,
+        });
+        self.returns.push((values.collect(), spot));
     }
 
     fn escape(&self, label: Label, spot: Spot) -> Fault {
@@ -67,9 +83,15 @@ impl Lowerer<'_, '_> {
             Phase::Parallel => ("iterations of `parallel`", "iteration"),
             _ => ("blocks of the grid", "block"),
         };
+        let inside = |target: &&Target| target.flag >= self.independent;
+        // A bare `continue` would go on with the inner loop.
+        let label = match self.function.targets.iter().filter(inside).count() {
+            ..=1 => "",
+            _ => ", with a label to name its loop",
+        };
         spot.unsupported(format!(
             "{jump} would skip the remaining {others}, which run in no order"
         ))
-        .remedy(format!("use `continue` to end just this {one}"))
+        .remedy(format!("use `continue` to end just this {one}{label}"))
     }
 }

@@ -136,6 +136,7 @@ impl Lowerer<'_, '_> {
     /// there empties the grid.
     fn prelude(&mut self, statements: &[Expr], items: &Expr) -> Flow<Option<Vec<Scalar>>> {
         let (returned, _) = self.open_target(RETURN);
+        self.returned = Some(returned);
         // The blocks use its variables, so none of them ends with this region.
         let grid = self.region_from(Slot::MAX, items.spot, |this| {
             this.statements(statements)?;
@@ -173,12 +174,20 @@ impl Lowerer<'_, '_> {
             kernel.tensors[tensor].shape[axis].value = length.ok_or_else(fault)?;
         }
         for axis in 0..kernel.grid.len() {
-            let extent = host.value(kernel, kernel.grid[axis], Site::default());
-            let fault = || {
-                grid.unsupported("the grid's size depends on a tensor's elements")
-                    .remedy(remedy)
+            let Some(extent) = host.value(kernel, kernel.grid[axis], Site::default()) else {
+                // A `return` empties the grid, so it may be the cause.
+                let is_loaded = |test: &ir::Value| host.follows_a_load(*test);
+                let mut returns = self.returns.iter();
+                return Err(match returns.find(|(tests, _)| tests.iter().any(is_loaded)) {
+                    Some((_, spot)) => spot
+                        .unsupported("this `return` depends on a tensor's elements, which the launch cannot see")
+                        .remedy("move the test to the top of the `grid` loop, and use `continue` there"),
+                    None => grid
+                        .unsupported("the grid's size depends on a tensor's elements")
+                        .remedy(remedy),
+                });
             };
-            kernel.grid[axis] = extent.ok_or_else(fault)?;
+            kernel.grid[axis] = extent;
         }
         for (mut assert, spot) in std::mem::take(&mut self.asserts) {
             for value in assert.values.iter_mut().chain([&mut assert.holds]) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::branches::{Reach, run_time_choice};
+use super::branches::Reach;
 use super::value::{FALSE, Pair, Scalar, Slot, TRUE, Tag, Val};
 use super::{FAILED, Flow, Lowerer, Phase, Stop};
 use crate::front::source::Spot;
@@ -240,7 +240,8 @@ impl Lowerer<'_, '_> {
                 result
             }
         });
-        self.set(slot, after.ok_or_else(|| run_time_choice(spot))?);
+        let after = after.ok_or_else(|| self.undecided(slot, [&self.slots[slot], last], spot))?;
+        self.set(slot, after);
         Ok(())
     }
 

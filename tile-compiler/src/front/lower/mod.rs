@@ -22,7 +22,7 @@ mod places;
 mod reports;
 mod tiles;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
 pub use kernel::kernel;
@@ -105,6 +105,12 @@ struct Lowerer<'s, 'c> {
     definitions: ir::Arena<ir::Value, Option<ir::Expr>>,
     elements: HashMap<Memory, DType>,
     asserts: Vec<(ir::Assert, Spot)>,
+    /// The flag of the kernel's own `return`, before the grid loop.
+    returned: Option<Slot>,
+    /// Each `return` before the grid loop, with the conditions of the blocks around it.
+    returns: Vec<(Vec<ir::Value>, Spot)>,
+    /// Where each variable was last made to name another tile, tensor, range or variable.
+    renamed: BTreeMap<Slot, Spot>,
 }
 
 /// The value of a constant integer or `bool`, such as an array's length.
@@ -140,6 +146,9 @@ impl<'s, 'c> Lowerer<'s, 'c> {
             definitions: ir::Arena::default(),
             elements: HashMap::new(),
             asserts: Vec::new(),
+            returned: None,
+            returns: Vec::new(),
+            renamed: BTreeMap::new(),
         }
     }
 

@@ -145,7 +145,15 @@ impl Lowerer<'_, '_> {
             self.dtype(call.ty, call.spot)?,
         );
         if !receiver.includes(owner) {
-            return Err(lacks(owner, &format!("`{}`", method.name()), call.spot).into());
+            let fault = lacks(owner, &format!("`{}`", method.name()), call.spot);
+            return Err(match method {
+                Method::ToF32 | Method::ToF64 | Method::FromF32 if !is_packed(owner) => fault
+                    .remedy(
+                        "use `.cast()` in its place, which converts between any two number types",
+                    ),
+                _ => fault,
+            }
+            .into());
         }
         let ty = result.storage();
         let value = match method {

@@ -1,10 +1,11 @@
 //! Places: what can be assigned or borrowed. A place is the same value as a `&mut` to it.
 
-use super::value::{Scalar, Slot, Tag, Val};
+use super::branches::run_time_choice;
+use super::value::{FALSE, Scalar, Slot, Tag, Val};
 use super::{Flow, Lowerer, Phase, scalar_of, scalars_of};
 use crate::front::source::{Fault, Spot};
 use crate::front::tree::{Expr, Node};
-use crate::ir::{BinaryOp, CompareOp};
+use crate::ir::{BinaryOp, CompareOp, Memory};
 
 impl Lowerer<'_, '_> {
     pub(super) fn place(&mut self, expr: &Expr) -> Flow<Val> {
@@ -151,8 +152,40 @@ impl Lowerer<'_, '_> {
             return Err(self.shared_variable(slot, spot).into());
         }
         let whole = self.replaced(&self.slots[slot].clone(), &place.scalars(), &value, spot)?;
+        if value.any(|part| part.tag().is_some_and(|tag| *tag != Tag::List))
+            && self.slots[slot].zip(&whole, &mut |_| FALSE).is_none()
+        {
+            self.renamed.insert(slot, spot);
+        }
         self.set(slot, whole);
         Ok(())
+    }
+
+    /// The refusal of a variable that would name one thing or another, as `construct` decides.
+    pub(super) fn undecided(&self, slot: Slot, values: [&Val; 2], construct: Spot) -> Fault {
+        let is_tile = |value: &Val| matches!(value.tag(), Some(Tag::Memory(Memory::Tile(_))));
+        match self.renamed.get(&slot) {
+            Some(spot) if values.iter().all(|value| value.any(is_tile)) => {
+                let name = self.name_of(slot);
+                let target = name.strip_prefix('`').and_then(|it| it.strip_suffix('`'));
+                let target = target.filter(|_| values.into_iter().all(is_tile));
+                spot.unsupported(format!(
+                    "this makes {name} stand for another tile while the kernel runs, but each name of a tile is fixed when compiling"
+                ))
+                .remedy(format!(
+                    "copy the elements instead, as in `copy(&other, &mut {})`",
+                    target.unwrap_or("tile")
+                ))
+            }
+            spot => run_time_choice(spot.copied().unwrap_or(construct)),
+        }
+    }
+
+    fn name_of(&self, slot: Slot) -> String {
+        let local = self.function.slots.iter().rposition(|&own| own == slot);
+        local.map_or("a variable".into(), |local| {
+            format!("`{}`", self.function.names[local])
+        })
     }
 
     /// `whole` with `value` at the end of `path`.
@@ -175,10 +208,7 @@ impl Lowerer<'_, '_> {
     }
 
     fn shared_variable(&self, slot: Slot, spot: Spot) -> Fault {
-        let local = self.function.slots.iter().rposition(|&own| own == slot);
-        let name = local.map_or("a variable".into(), |local| {
-            format!("`{}`", self.function.names[local])
-        });
+        let name = self.name_of(slot);
         let (who, remedy) = match self.phase {
             Phase::Parallel => (
                 "iteration of `parallel`",

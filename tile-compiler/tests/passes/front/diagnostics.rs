@@ -137,6 +137,48 @@ fn work_that_is_not_independent() {
 }
 
 #[test]
+fn a_name_that_changes_its_tile() {
+    snapshot!(blocks(
+        "let mut prev = tile(); for _ in 0..s { let now = tile(); prev = now; }
+        let (mut prev, now) = (tile(), tile()); for _ in 0..s { prev = now.clone(); }
+        let (mut prev, now) = (tile(), tile()); if s > 0 { prev = now; }
+        let mut both = [tile(), tile()]; for _ in 0..s { both[0] = tile(); }
+        let (mut u, mut v) = (0.0, 0.0); let mut r = &mut u; if s > 0 { r = &mut v; }",
+        "#[device] fn tile() -> Tile<f32> { shared([4]) }"
+    ));
+}
+
+#[test]
+fn causes_that_are_easily_mistaken() {
+    let kernels = "#[kernel] fn k(#[shape(1)] done: &Tensor<bool>) { if done[[0]] { return; } for _ in grid([1]) {} }
+        #[kernel] fn k(#[shape(n)] x: &Tensor<u8>) { if n == 0 { return; } if n > 1 { if x[[0]] + 1 > 2 { return; } } for _ in grid([n]) {} }
+        #[kernel] fn k(#[shape(n)] x: &Tensor<u8>) { for i in 0..n { if x[[i]] > 0 { return; } } for _ in grid([n]) {} }
+        #[kernel] fn k(#[shape(n)] x: &Tensor<usize>) { if n == 0 { return; } for _ in grid([x[[0]]]) {} }
+        #[kernel] fn k(#[shape(n)] x: &Tensor<u8>) { for _ in grid([1]) { for i in 0..n { if x[[i]] > 0 { return; } } } }
+        #[kernel(types(T = [f32]))] fn k<T: Float>() { let v = T::from_f32(1.0); }
+        #[kernel(types(T = [f16]))] fn k<T: Float>() { let v = T::from_f32(1.0); }
+        #[kernel(types(T = [f16]))] fn k<T: Float>() { let v = T::from_f64(1.0); }
+        #[kernel(types(T = [f32]))] fn k<T: Float>(x: T) { let v = x.to_f32(); for _ in grid([1]) {} }
+        #[kernel] fn k(#[shape(batch + 1)] starts: &Tensor<u32>) {}
+        #[kernel] fn k(#[shape(batches, batchs + 1)] starts: &Tensor<u32>) {}
+        #[kernel] fn k(#[shape(BATCH + 1)] starts: &Tensor<u32>) {}";
+    snapshot!(kernels.lines().map(refusal).collect::<String>());
+}
+
+#[test]
+fn their_remedies_compile() {
+    let kernels = "#[kernel] fn k(#[shape(1)] done: &Tensor<bool>) { for _ in grid([1]) { if done[[0]] { continue; } } }
+        #[kernel] fn k(n: usize) { 'block: for _ in grid([1]) { for i in 0..n { if i > 2 { continue 'block; } } } }
+        #[kernel] fn k(n: usize) { for _ in grid([1]) { let mut prev = shared::<f32>([4]); for _ in 0..n { let now = shared::<f32>([4]); copy(&now, &mut prev); } } }
+        #[kernel(types(T = [f32]))] fn k<T: Float>() { let v = 1.0f32.cast::<T>(); for _ in grid([1]) {} }
+        #[kernel] fn k(#[shape(len)] starts: &Tensor<u32>) { let batch = len - 1; for _ in grid([batch]) {} }
+        #[kernel] fn k(#[shape(batch + 1)] starts: &Tensor<u32>, batch: usize) { for _ in grid([batch]) {} }";
+    for source in kernels.lines() {
+        assert_eq!(lower(source).err(), None, "{source}");
+    }
+}
+
+#[test]
 fn types_and_assertions() {
     snapshot!(blocks(
         "y[[0]] = s;
