@@ -173,6 +173,10 @@ impl fmt::Display for Error {
                 for reason in reasons {
                     write!(f, "\n  {reason}")?;
                 }
+                // Then `arch` has the device already, and the compiler's reason holds the remedy.
+                if reasons.iter().any(|it| it.starts_with(&format!("{arch}{DID_NOT_COMPILE}"))) {
+                    return Ok(());
+                }
                 write!(
                     f,
                     "\nhelp: this device needs \"{arch}\" in `arch` under [package.metadata.tile] in \
@@ -212,3 +216,6 @@ impl FromStr for DType {
         found.ok_or_else(|| Error::UnknownType { name: name.into() })
     }
 }
+
+/// What stands between an architecture and the compiler's refusal, in a reason of [`Error::NoImage`].
+pub(crate) const DID_NOT_COMPILE: &str = ": it did not compile: ";

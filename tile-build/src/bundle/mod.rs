@@ -2,6 +2,7 @@
 //! what a program embeds.
 
 mod container;
+mod gaps;
 pub mod header;
 mod manifest;
 
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use tile_compiler::abi::{Condition, TensorMap};
 
 pub use container::{Encoded, FormatError, scan};
+pub use gaps::Gap;
 pub(crate) use manifest::record;
 
 use crate::toolchain::Usage;

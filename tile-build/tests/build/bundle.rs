@@ -91,3 +91,40 @@ fn every_cut_and_every_changed_byte_is_noticed() {
     newer[16] = 3;
     assert_eq!(Bundle::decode(&newer), Err(FormatError::Version(3)));
 }
+
+#[test]
+fn gaps_with_one_cause_are_told_once() {
+    let unit = |types: &str, arch: &str, site: Option<usize>| Unit {
+        types: types.into(),
+        arch: arch.into(),
+        gap: site.map(|site| Refusal {
+            site: Some(site),
+            message: format!("too large for {arch}"),
+        }),
+        ..Unit::default()
+    };
+    let told = |units: Vec<Unit>| {
+        let bundle = Bundle { units, ..sample() };
+        let gaps = bundle.gaps().into_iter();
+        Vec::from_iter(gaps.map(|gap| format!("{}: {}", gap.places, gap.message)))
+    };
+    let refused = |types| ["sm_75", "gfx942"].map(|arch| unit(types, arch, Some(3)));
+    let mut units = ["f16", "bf16"].map(refused).concat();
+    assert_eq!(told(units.clone()), ["sm_75, gfx942: too large for sm_75"]);
+    units.extend([
+        unit("i8_i32", "sm_75", None),
+        unit("i8_i32", "gfx942", Some(3)),
+        Unit {
+            is_extra: true,
+            config: "threads=2048".into(),
+            ..unit("f16", "sm_80", Some(0))
+        },
+    ]);
+    assert_eq!(
+        told(units),
+        [
+            "sm_75, gfx942 (f16 or bf16); gfx942 (i8, i32): too large for sm_75",
+            "sm_80 (f16, with threads=2048): too large for sm_80"
+        ]
+    );
+}

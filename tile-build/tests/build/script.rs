@@ -319,7 +319,7 @@ fn a_faulty_or_oversized_kernel_spares_the_others() {
         kernel("good", "1.0")
     );
     let outcome = Package::new("gaps", &source)
-        .set("TILE_ARCH", "sm_80,gfx942")
+        .set("TILE_ARCH", "sm_80,gfx942,gfx1100")
         .build();
     assert_eq!(names(&outcome), ["good", "large"]);
     assert!(
@@ -331,7 +331,8 @@ fn a_faulty_or_oversized_kernel_spares_the_others() {
         panic!("{:?}", outcome.directives);
     };
     assert!(
-        gap.starts_with("`large` has no image for gfx942") && gap.contains("shared memory"),
+        gap.starts_with("`large` has no image for gfx942, gfx1100: ")
+            && gap.contains("shared memory"),
         "{gap}"
     );
 }

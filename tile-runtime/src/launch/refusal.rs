@@ -3,7 +3,8 @@
 use std::any::Any;
 
 use super::Arg;
-use crate::descriptor::{Config, Instance, Kernel, Param, Refusal};
+use crate::descriptor::{Config, Gap, Instance, Kernel, Param, Refusal};
+use crate::error::DID_NOT_COMPILE;
 use crate::gpu::preference;
 use crate::tensor::RawTensor;
 use crate::{DType, Device, Error};
@@ -118,10 +119,14 @@ pub(super) fn no_image(
     } else {
         device.arch()
     };
-    for gap in instance.gaps {
-        if [arch, device.arch()].contains(&gap.arch) || preference(gap.arch, arch).is_some() {
-            reasons.push(format!("{}: it did not compile: {}", gap.arch, gap.reason));
-        }
+    // The refusals of the other configs, and of older architectures, would say much the same.
+    let rank = |gap: &Gap| match [arch, device.arch()].contains(&gap.arch) {
+        true => Some(u32::MAX),
+        false => preference(gap.arch, arch),
+    };
+    let gaps = instance.gaps.iter().rev().filter(|gap| rank(gap).is_some());
+    if let Some(gap) = gaps.max_by_key(|gap| rank(gap)) {
+        reasons.push(format!("{}{DID_NOT_COMPILE}{}", gap.arch, gap.reason));
     }
     let device = match device.gpu() {
         Some(_) => format!("{device} ({})", device.description()),

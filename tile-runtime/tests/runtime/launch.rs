@@ -257,8 +257,7 @@ fn without_an_image_the_error_says_what_is_there_and_what_to_change() -> Result<
     assert_eq!(
         refusal(mark(&device.zeros::<i8>([1])?, &mut device.zeros([1])?, 1)),
         "kernel `mark` has no code that runs on cpu; it was built for sm_90\n  \
-         cpu: it did not compile: its tiles are too large\n\
-         help: this device needs \"cpu\" in `arch` under [package.metadata.tile] in Cargo.toml, or in TILE_ARCH"
+         cpu: it did not compile: its tiles are too large"
     );
     Ok(())
 }

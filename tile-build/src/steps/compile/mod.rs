@@ -154,14 +154,9 @@ fn report_ptxas(
 }
 
 fn report(bundle: &Bundle, outcome: &mut Outcome) {
-    for unit in &bundle.units {
-        if let Some(gap) = &unit.gap {
-            let kernel = bundle.label(unit);
-            outcome.warn(&format!(
-                "`{kernel}` has no image for {}: {}",
-                unit.arch, gap.message
-            ));
-        }
+    for gap in bundle.gaps() {
+        let (kernel, places, why) = (&bundle.kernel, gap.places, gap.message);
+        outcome.warn(&format!("`{kernel}` has no image for {places}: {why}"));
     }
     bundle.warnings().for_each(|warning| outcome.warn(&warning));
     if !outcome.bundles.contains(bundle) {

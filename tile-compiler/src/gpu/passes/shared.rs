@@ -333,42 +333,65 @@ impl Lives {
         }
     }
 
+    /// Names what is largest when most is needed, and the most stages that would fit.
     fn too_much(&self, kernel: &Kernel, machine: Machine, needed: u64) -> Error {
-        let mut tiles: Vec<TileId> = self.spans.keys().copied().collect();
-        tiles.sort_by_key(|&tile| std::cmp::Reverse(self.plain_bytes(kernel, tile)));
-        let describe = |&tile: &TileId| {
-            let (name, bytes, buffers) = (
-                &kernel.tiles[tile].name,
-                self.plain_bytes(kernel, tile),
-                self.buffers(tile),
-            );
-            let stages = if buffers > 1 {
-                format!(" in {buffers} stages")
-            } else {
-                String::new()
-            };
-            format!("`{name}` takes {bytes}{stages}")
+        let bytes = |tile: &TileId| self.plain_bytes(kernel, *tile);
+        let live_at = |span: &Range<u32>| {
+            let live = self.spans.iter().filter(|(_, it)| it.contains(&span.start));
+            Vec::from_iter(live.map(|(&tile, _)| tile))
         };
-        let largest: Vec<String> = tiles.iter().take(4).map(describe).collect();
+        let moments = self.spans.values().map(live_at);
+        let peak = moments.max_by_key(|tiles| tiles.iter().map(bytes).sum::<u64>());
+        let mut tiles = peak.unwrap_or_default();
+        tiles.sort_by_key(|tile| std::cmp::Reverse(bytes(tile)));
         let (gpu, limit) = (machine.gpu.name, u64::from(machine.gpu.shared_bytes));
+        let site = tiles.first().map(|&tile| kernel.tiles[tile].site);
+        let largest = tiles.iter().take(2).map(|tile| {
+            let name = &kernel.tiles[*tile].name;
+            match u64::from(self.buffers(*tile)) {
+                1 => format!("`{name}` {}", kib(bytes(tile))),
+                stages => format!("`{name}` {stages} × {}", kib(bytes(tile) / stages)),
+            }
+        });
+        let rest = (tiles.len() > 2).then(|| {
+            let bytes = tiles[2..].iter().map(bytes).sum();
+            format!("{} in {} more", kib(bytes), tiles.len() - 2)
+        });
         let message = format!(
-            "`{}` needs {needed} bytes of shared memory, {} more than the {limit} that {gpu} has: {}",
+            "`{}` needs {} of shared memory, {} more than {gpu} has: {}",
             kernel.name,
-            needed - limit,
-            largest.join(", ")
+            kib(needed),
+            kib(needed - limit),
+            Vec::from_iter(largest.chain(rest)).join(", ")
         );
-        let stages = if self.rings.is_empty() {
-            ""
-        } else {
-            " or fewer stages"
+        let fits = |&stages: &u32| {
+            let staged = |tile| {
+                bytes(&tile) / u64::from(self.buffers(tile))
+                    * u64::from(self.buffers(tile).min(stages))
+            };
+            self.assign(staged).1 <= limit
+        };
+        let most = self.rings.values().copied().max().unwrap_or(1);
+        let change = match (1..most).rev().find(fits) {
+            Some(1) => "1 stage or smaller tiles".to_owned(),
+            Some(stages) => format!("{stages} stages or smaller tiles"),
+            None => "smaller tiles".to_owned(),
         };
         Error::new(
             ErrorKind::Resources,
-            &kernel.sites[kernel.tiles[tiles[0]].site],
+            &kernel.sites[site.unwrap_or_default()],
             message,
         )
         .remedy(format!(
-            "use smaller tiles{stages}, for example in `config(arch = \"{gpu}\", ..)`"
+            "use {change}, for example in `config(arch = \"{gpu}\", ..)`"
         ))
+    }
+}
+
+/// Exact in bytes where that is not a whole number of KiB.
+fn kib(bytes: u64) -> String {
+    match bytes.is_multiple_of(1024) {
+        true => format!("{} KiB", bytes / 1024),
+        false => format!("{bytes} bytes"),
     }
 }
