@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use tile_runtime::__private as tile;
 
 use super::candidate::{BINARY, PTX, SIMULATED};
@@ -95,10 +95,6 @@ pub fn describe(
 }
 
 fn cpu_code(variant: &Variant) -> Result<tile::Code> {
-    ensure!(
-        cfg!(all(unix, not(target_vendor = "apple"))),
-        "measuring on the CPU needs a system that loads ELF libraries"
-    );
     // SAFETY: the library is the compiler's, with no initialisers; the symbol is an entry point, and
     // stays loaded.
     let entry = unsafe {

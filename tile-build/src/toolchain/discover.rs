@@ -1,5 +1,6 @@
 //! Where tools are looked for.
 
+use std::env::consts::EXE_SUFFIX;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -43,25 +44,36 @@ pub(super) fn llvm(env: &Env, rust: &Rust) -> Result<Llvm, Error> {
     if let Some(library) = shared_library(&rust.sysroot.join("lib")) {
         return Ok(Llvm::Library(library));
     }
-    let path = env.search_path();
-    // Debian adds the version to the name, and its plain `llc` may be too old.
-    let mut numbered: Vec<(u32, &PathBuf)> = (path.iter())
-        .flat_map(|dir| file_names(dir).map(move |name| (name, dir)))
-        .filter_map(|(name, dir)| Some((name.strip_prefix("llc-")?.parse().ok()?, dir)))
-        .collect();
-    numbered.sort_by_key(|&(version, _)| std::cmp::Reverse(version));
-    std::iter::once((&rust.tools, String::new()))
-        .chain(numbered.iter().map(|&(n, dir)| (dir, format!("-{n}"))))
-        .chain(path.iter().map(|dir| (dir, String::new())))
-        .find_map(|(dir, suffix)| Programs::find(dir, &suffix).ok())
+    let own = (rust.tools.clone(), String::new());
+    (std::iter::once(own).chain(on_path(env, "llc")))
+        .find_map(|(dir, suffix)| Programs::find(&dir, &suffix).ok())
         .map(Llvm::Programs)
         .ok_or_else(|| Error::MissingTool {
             tool: "LLVM",
             remedy: format!(
-                "run `rustup component add llvm-tools`, or set TILE_LLVM to a folder with `opt` \
-                 and `llc` from LLVM {OLDEST_LLVM} or later"
+                "run `rustup component add llvm-tools`\n\
+                 note: this Rust has no shared LLVM, as on Windows, and on macOS before 1.98; without \
+                 rustup, set TILE_LLVM to a folder with `opt` and `llc` from LLVM {OLDEST_LLVM} or later"
             ),
         })
+}
+
+/// The folders of `PATH` where an LLVM program may be, each with what follows its name there. Debian
+/// adds the release, and its plain name may be for an older one, so the highest number comes first.
+fn on_path(env: &Env, name: &str) -> impl Iterator<Item = (PathBuf, String)> + use<> {
+    let (path, stem) = (env.search_path(), format!("{name}-"));
+    let release = |file: &str| {
+        file.strip_prefix(&stem)?
+            .strip_suffix(EXE_SUFFIX)?
+            .parse()
+            .ok()
+    };
+    let mut numbered: Vec<(u32, PathBuf)> = (path.iter())
+        .flat_map(|dir| file_names(dir).filter_map(|file| Some((release(&file)?, dir.clone()))))
+        .collect();
+    numbered.sort_by_key(|&(release, _)| std::cmp::Reverse(release));
+    (numbered.into_iter().map(|(n, dir)| (dir, format!("-{n}"))))
+        .chain(path.into_iter().map(|dir| (dir, String::new())))
 }
 
 fn file_names(dir: &Path) -> impl Iterator<Item = String> + use<> {
@@ -78,7 +90,11 @@ fn shared_library(dir: &Path) -> Option<PathBuf> {
 
 pub(super) fn lld(env: &Env, rust: &Rust) -> Option<PathBuf> {
     program(&rust.tools, "rust-lld")
-        .or_else(|| (env.search_path().iter()).find_map(|dir| program(dir, "ld.lld")))
+        .or_else(|| program(env.setting("TILE_LLVM")?.as_ref(), "ld.lld"))
+        .or_else(|| {
+            on_path(env, "ld.lld")
+                .find_map(|(dir, suffix)| program(&dir, &format!("ld.lld{suffix}")))
+        })
 }
 
 /// This user's folder for what `cargo tile setup` installs.

@@ -5,7 +5,9 @@ mod dialect;
 mod discover;
 mod fork;
 mod library;
+mod link;
 mod nvidia;
+mod platform;
 mod process;
 mod programs;
 
@@ -17,7 +19,6 @@ use tile_compiler::target::{LlvmTarget, Vendor};
 pub use discover::{cuda_tool, tools_dir};
 pub use nvidia::Ptxas;
 
-use crate::files::{self, Scratch};
 use crate::{Env, Error};
 
 /// The compiler makes vector accesses itself. This pass would widen them over bytes that the kernel
@@ -234,24 +235,17 @@ impl Toolchain {
         Ok(String::from_utf8_lossy(&self.run(request)?.code).into_owned())
     }
 
-    /// Links an ELF object into a shared library. A CPU object may leave symbols to the C library.
+    /// Links an ELF, COFF or Mach-O object into a shared library of the same system. A CPU object may
+    /// leave `memcpy` and its like to that system.
     pub fn link_shared(&self, object: &[u8], subject: &str) -> Result<Vec<u8>, Error> {
         let lld = self.lld().ok_or_else(|| Error::MissingTool {
-            tool: "rust-lld or ld.lld, which links AMD kernels",
+            tool: "rust-lld or ld.lld, which links AMD kernels and those that are measured",
             remedy:
-                "install Rust with rustup, or put lld on PATH, or drop the gfx entries from `arch`"
+                "install your system's `lld` package, or Rust from rustup; a build needs neither \
+                     if `arch` has no gfx entry"
                     .to_owned(),
         })?;
-        let scratch = Scratch::inside(&self.scratch)?;
-        files::write(&scratch.path().join("kernel.o"), object)?;
-        let mut command = std::process::Command::new(lld);
-        command.args(["-flavor", "gnu", "-shared", "--threads=1"]);
-        if amd::is_amd(object) {
-            command.arg("--no-undefined");
-        }
-        command.args(["kernel.o", "-o", "kernel.so"]);
-        process::run(command.current_dir(scratch.path()), subject)?;
-        files::read(&scratch.path().join("kernel.so"))
+        link::shared(lld, object, &self.scratch, subject)
     }
 
     fn run(&self, request: Request) -> Result<Response, Error> {
@@ -266,7 +260,10 @@ impl Request {
     fn new(ir: &str, target: &Target, kernel: &str) -> Self {
         let mut ir = ir.to_owned();
         let options = match target {
-            Target::Cpu(_) => &[],
+            Target::Cpu(cpu) => {
+                ir = platform::conform(&ir, &cpu.triple);
+                &[]
+            }
             Target::Gpu(gpu) if gpu.vendor == Vendor::Nvidia => NVIDIA_OPTIONS,
             Target::Gpu(_) => {
                 amd::pin_code_object_version(&mut ir);

@@ -3,5 +3,6 @@
 mod bundle;
 mod package;
 mod planner;
+mod platforms;
 mod script;
 mod toolchain;

@@ -164,3 +164,53 @@ fn a_crash_in_llvm_is_an_error_and_the_next_kernel_compiles() {
             .is_ok()
     );
 }
+
+/// A Rust with neither LLVM nor `rust-lld`, and a `PATH` of one empty folder.
+#[cfg(unix)]
+fn bare_rust(folder: &str) -> (std::path::PathBuf, Env) {
+    let dir = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join(folder);
+    let _ = std::fs::remove_dir_all(&dir);
+    std::fs::create_dir_all(&dir).unwrap();
+    let rustc = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/bare-rustc");
+    let env = Env::current().with("RUSTC", rustc).with("PATH", &dir);
+    (dir, env.with("TILE_LLVM", "").with("TILE_PTXAS", "none"))
+}
+
+#[test]
+#[cfg(unix)]
+fn a_rust_without_llvm_is_told_the_one_command() {
+    let error = Toolchain::find(&bare_rust("no llvm").1)
+        .unwrap_err()
+        .to_string();
+    let [what, help, why] = Vec::from_iter(error.lines())[..] else {
+        panic!("{error}");
+    };
+    assert_eq!(
+        [what, help],
+        [
+            "cannot find LLVM",
+            "help: run `rustup component add llvm-tools`"
+        ]
+    );
+    assert!(why.contains("macOS before 1.98"), "{why}");
+}
+
+#[test]
+#[cfg(unix)]
+fn debians_numbered_tools_are_found() {
+    let (dir, env) = bare_rust("debian");
+    let own = Toolchain::discover().unwrap();
+    for (name, program) in [
+        ("opt-22", "/usr/bin/opt-22".as_ref()),
+        ("llc-22", "/usr/bin/llc-22".as_ref()),
+        ("ld.lld-22", own.lld().unwrap()),
+        ("ld.lld-9", "/bin/false".as_ref()),
+        ("ld.lld", "/bin/false".as_ref()),
+    ] {
+        std::os::unix::fs::symlink(program, dir.join(name)).unwrap();
+    }
+    let (toolchain, target) = (Toolchain::find(&env).unwrap(), gpu("gfx942"));
+    assert_eq!(toolchain.lld(), Some(&*dir.join("ld.lld-22")));
+    let code = (toolchain.compile(&twice(&target, false), &target, "twice")).unwrap();
+    assert_eq!(&code.binary.unwrap()[..4], b"\x7fELF");
+}
