@@ -1,5 +1,7 @@
 //! `cargo tile build`.
 
+mod summary;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -13,7 +15,7 @@ use tile_build::tooling::bundle::{self, Bundle, Image, Unit, Variant};
 use crate::cargo::Cargo;
 use crate::terminal::{self, size};
 
-/// Build a package, and list the images of its kernels
+/// Build a package, and list its kernels; with --verbose, each of their images
 #[derive(Args)]
 pub struct Build {
     /// Write each image to this folder, as KERNEL.TYPES.VARIANT.ARCH.cubin, .ptx, .hsaco or .o
@@ -119,7 +121,11 @@ impl Build {
             self.print_json(&built.bundles(), &shipped);
             terminal::print(json!({ "reason": "build-finished", "success": built.success }));
         } else if !shipped.is_empty() {
-            terminal::print(table(&shipped));
+            let is_verbose = self.cargo.selection.verbose > 0;
+            if is_verbose {
+                terminal::print(format!("{}\n", table(&shipped)));
+            }
+            terminal::print(summary::of(&built.bundles(), is_verbose));
         } else if built.success {
             eprintln!("warning: there are no kernels here; `cargo tile init` sets a package up");
         }

@@ -8,7 +8,12 @@ const KERNELS: &str = "src/kernels.rs";
 fn a_new_package_builds_runs_and_lists_its_images() {
     let user = User::package("listed", "cpu,sm_80,gfx942");
     let built = user.tile(&["build", "--out", "images"]).expect(0);
+    assert_eq!(built.out.matches("saxpy").count(), 1, "{}", built.out);
     built
+        .says("kernel types images size registers shared kernels::saxpy")
+        .says("for cpu, sm_80, gfx942; --verbose lists each image");
+    user.tile(&["build", "--verbose"])
+        .expect(0)
         .says("kernel arch variant format size registers spills shared")
         .says("kernels::saxpy gfx942");
     let files = user.list("images");
