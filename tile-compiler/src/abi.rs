@@ -159,7 +159,7 @@ impl Variant {
 pub struct Remark {
     /// The statement or tile it concerns.
     pub site: crate::ir::Site,
-    /// The decision.
+    /// The decision. That of a slow one ends with a colon and what to change.
     pub text: String,
     /// Whether it costs speed that the user could win back.
     pub slow: bool,

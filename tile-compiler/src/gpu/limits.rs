@@ -64,7 +64,7 @@ pub fn registers(
         if needed > machine.registers().into() {
             remarks.push(Remark {
                 site: tile.site,
-                text,
+                text: format!("{text}: use a smaller tile or more `threads`"),
                 slow: true,
             });
         }

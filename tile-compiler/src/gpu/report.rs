@@ -67,7 +67,7 @@ pub fn report(
             );
             if tiling.is_padded() {
                 let [m, n, k] = tiling.padded();
-                text += &format!(", padded to {m} × {n} × {k}");
+                text += &format!(", padded to {m} × {n} × {k}: give the tiles those sizes, or use fewer `threads`");
             }
             remarks.push(Remark {
                 site: stmt.site,

@@ -25,7 +25,8 @@ pub fn expand(kernel: &mut Kernel, machine: Machine, remarks: &mut Vec<Remark>) 
                 let [a, other] =
                     [product.a, product.b].map(|operand| b.kernel.tiles[operand.tile].ty);
                 let text = format!(
-                    "{} has no matrix instruction for {a} × {other}, so this uses multiply-adds",
+                    "{} has no matrix instruction for {a} × {other}, so this uses multiply-adds: \
+                     keep the operands in `f16` tiles, or for `f32` use `gemm_tf32` where there is such an instruction",
                     machine.gpu.name
                 );
                 remarks.push(Remark {

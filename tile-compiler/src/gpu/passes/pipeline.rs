@@ -99,7 +99,9 @@ fn describe(b: &Builder, stages: u32, rings: &[TileId], prefetched: bool) -> Rem
     let names = rings::names(b.kernel, rings);
     let text = match (names.is_empty(), prefetched) {
         (true, false) => {
-            "no load can start early: each needs something that the loop writes or carries".into()
+            "no load can start early, as each needs something that the loop writes or carries: \
+             compute its place from the loop's index and from tensors that the kernel only reads"
+                .into()
         }
         (true, true) => "loads run one step ahead, into registers".into(),
         (false, _) => format!("asynchronous copies fill {stages} buffers of {names}"),

@@ -27,7 +27,8 @@ pub fn place(kernel: &mut Kernel, remarks: &mut Vec<Remark>) {
     for (&tile, &site) in &scattered {
         let name = &kernel.tiles[tile].name;
         let text = format!(
-            "`{name}` goes through shared memory, as this needs elements that other threads hold"
+            "`{name}` goes through shared memory, as this needs elements that other threads hold: \
+             index it by the `parallel` loop's own indices alone, or use a `reduce_*` function"
         );
         remarks.push(Remark {
             site,
