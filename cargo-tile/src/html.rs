@@ -22,12 +22,27 @@ pub fn escape(text: &str) -> String {
         .fold(text.to_owned(), |text, &(from, to)| text.replace(from, to))
 }
 
+/// Text in which backticks mark code, as in the compiler's messages.
+pub fn prose(text: &str) -> String {
+    let pieces = Vec::from_iter(text.split('`').map(escape));
+    let piece = |(at, piece): (usize, &String)| match (at % 2, at + 1 == pieces.len()) {
+        (0, _) => piece.clone(),
+        (_, true) => format!("`{piece}"),
+        (_, false) => format!("<code>{piece}</code>"),
+    };
+    pieces.iter().enumerate().map(piece).collect()
+}
+
 pub fn page(title: &str, body: &str) -> String {
+    styled_page(title, "", body)
+}
+
+pub fn styled_page(title: &str, style: &str, body: &str) -> String {
     let title = escape(title);
     format!(
         "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
          <meta name=\"viewport\" content=\"width=device-width\"><title>{title}</title>\
-         <style>{STYLE}</style><h1>{title}</h1>\n{body}\n</html>\n"
+         <style>{STYLE}{style}</style><h1>{title}</h1>\n{body}\n</html>\n"
     )
 }
 
@@ -45,4 +60,13 @@ pub fn table(heads: &[&str], rows: &[Vec<String>]) -> String {
         "<table><tr>{heads}</tr>\n{}</table>",
         String::from_iter(rows.iter().map(row))
     )
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn backticks_mark_code_and_nothing_else_is_markup() {
+        let html = "<code>a&lt;b&gt;</code> &amp; `c";
+        assert_eq!(super::prose("`a<b>` & `c"), html);
+    }
 }

@@ -51,6 +51,25 @@ impl Inputs<'_> {
     }
 }
 
+/// The bits of an element that a `bench(..)` does not give: floats from -1 to 1, scales from 1/4 to 2,
+/// and small integers, which overflow nothing.
+pub fn usual_element(dtype: crate::DType, param: usize, index: usize) -> u64 {
+    use crate::DType;
+    use crate::element::Scalar;
+    let seed = (param as u64) << 48 | index as u64;
+    let mixed = seed.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    let bits = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 40;
+    let value = match (dtype, dtype.dlpack().code) {
+        (DType::F4x2 | DType::I4x2 | DType::I2x4, _) => return bits & 0xFF,
+        (DType::Bool, _) => return bits & 1,
+        (DType::E8M0, _) => return 125 + bits % 4,
+        (_, 0) => (bits % 9) as f64 - 4.0,
+        (_, 1) => (bits % 8) as f64,
+        _ => bits as f64 / f64::from(1 << 23) - 1.0,
+    };
+    for_dtype!(dtype, T => T::of_f64(value).into_slot())
+}
+
 /// The value of an element with these bits, or the bits themselves if it is packed.
 pub fn element_value(dtype: crate::DType, bits: u64) -> f64 {
     use crate::DType::{F4x2, I2x4, I4x2};
@@ -94,12 +113,12 @@ mod serve {
     use std::{fs, slice};
 
     use super::Inputs;
+    use crate::Device;
     use crate::args::Arg;
     use crate::descriptor::Kernel;
     use crate::element::{Scalar, for_dtype};
     use crate::launch::launch_config;
     use crate::tensor::RawTensor;
-    use crate::{DType, Device};
 
     /// Answers the request, if there is one.
     ///
@@ -173,7 +192,7 @@ mod serve {
                 .find(|given| given.0 == kernel.params[at].name);
             let element = |index| match given {
                 Some((_, element)) => element(index, dtype),
-                None => random(dtype, (at as u64) << 48 | index as u64),
+                None => super::usual_element(dtype, at, index),
             };
             let tensor = for_dtype!(dtype, T => {
                 let len = device.zeros::<T>(numbers)?.len();
@@ -208,20 +227,5 @@ mod serve {
         let (start, len) = tensor.span();
         // SAFETY: the tensor is contiguous and on the host, and elements have no padding.
         unsafe { slice::from_raw_parts(start, len) }
-    }
-
-    /// Floats from -1 to 1, scales from 1/4 to 2, and small integers, which overflow nothing.
-    fn random(dtype: DType, seed: u64) -> u64 {
-        let mixed = seed.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        let bits = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 40;
-        let value = match (dtype, dtype.dlpack().code) {
-            (DType::F4x2 | DType::I4x2 | DType::I2x4, _) => return bits & 0xFF,
-            (DType::Bool, _) => return bits & 1,
-            (DType::E8M0, _) => return 125 + bits % 4,
-            (_, 0) => (bits % 9) as f64 - 4.0,
-            (_, 1) => (bits % 8) as f64,
-            _ => bits as f64 / f64::from(1 << 23) - 1.0,
-        };
-        for_dtype!(dtype, T => T::of_f64(value).into_slot())
     }
 }

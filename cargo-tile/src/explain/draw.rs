@@ -26,7 +26,7 @@ pub fn shared_memory(variant: &Variant) -> String {
     }
     let scale = 800.0 / f64::from(variant.shared_bytes.max(1));
     let mut svg = format!(
-        r#"<h3>Map of shared memory</h3><svg width="1000" height="{}" role="img" aria-label="shared memory">"#,
+        r#"<svg width="1000" height="{}" role="img" aria-label="shared memory">"#,
         22 * tiles.len()
     );
     for (row, it) in (0..).zip(tiles) {

@@ -1,23 +1,33 @@
 //! `cargo tile explain`.
 
 mod draw;
+mod findings;
+mod marks;
+mod page;
+mod source;
 mod tables;
+mod trial;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
+use tile_build::tooling::toolchain::{Compiled, Toolchain};
 use tile_build::tooling::{Declared, arch};
 use tile_compiler::front::{Config, ConstValue};
 use tile_compiler::ir::{self, DType};
-use tile_compiler::{Options, Target, Variant};
+use tile_compiler::{ErrorKind, Options, Target, Variant};
 use tile_runtime::Device;
 
-use crate::cargo::Cargo;
+use self::trial::{Counted, Outcome, Trial};
+use crate::cargo::{self, Cargo};
 use crate::kernels::Kernels;
 use crate::measure::candidate::STACK_BYTES;
-use crate::measure::problem::{label, located, settings, spelled};
-use crate::{html, measure, terminal};
+use crate::measure::oracle::Oracle;
+use crate::measure::problem::{Problem, Subject, cases, label, located, settings, spelled};
+use crate::measure::protocol::Param;
+use crate::measure::{self, Scratch};
+use crate::terminal;
 
 /// Show what the compiler decided for a kernel, and the reason for each slow path
 ///
@@ -38,7 +48,10 @@ pub struct Explain {
     /// Explain the default config with these changes, such as `BM=64,threads=256`
     #[arg(long, value_name = "NAME=VALUE,..", value_parser = change, value_delimiter = ',')]
     with: Vec<(String, ConstValue)>,
-    /// Write a page that also draws which thread holds which element
+    /// Count on these sizes and scalars, such as `m=512,n=64` [default: with --html, the first `bench(..)`]
+    #[arg(long, value_name = "NAME=VALUE,..", value_parser = measure::shape)]
+    shape: Option<measure::Shape>,
+    /// Write a page with the findings, and the source marked with layouts, accesses and counts
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     #[command(flatten)]
@@ -55,6 +68,14 @@ fn change(text: &str) -> Result<(String, ConstValue)> {
     ))
 }
 
+/// One config for one target.
+struct Section {
+    title: String,
+    /// What tells it from the kernel's other sections, in few words.
+    name: String,
+    explained: Result<Explained, tile_compiler::Error>,
+}
+
 /// One variant of one config.
 struct Explained {
     kernel: ir::Kernel,
@@ -62,6 +83,26 @@ struct Explained {
     variant: Variant,
     /// The names of all of the config's variants.
     variants: Vec<&'static str>,
+    /// What LLVM and the assembler made of it for a GPU, if they are here.
+    assembled: Compiled,
+    trial: Option<Trial>,
+}
+
+impl Explained {
+    /// The threads that hold fragments, which a producer warp does not.
+    fn holders(&self) -> u32 {
+        match self.target {
+            Target::Gpu(gpu) => self.kernel.threads.max(1).next_multiple_of(gpu.warp),
+            Target::Cpu(_) => 1,
+        }
+    }
+
+    fn counted(&self) -> Option<&Counted> {
+        match &self.trial.as_ref()?.outcome {
+            Outcome::Counted(counted) => Some(counted),
+            _ => None,
+        }
+    }
 }
 
 impl Explain {
@@ -84,8 +125,10 @@ impl Explain {
                 Vec::from_iter(names).join(", ")
             );
         };
-        let (mut page, mut passed) = (String::new(), true);
-        for types in declared.declaration.instances().map_err(located)? {
+        let mut sections = Vec::new();
+        let mut oracle = Oracle::new(&self.cargo, &kernels);
+        let instances = declared.declaration.instances().map_err(located)?;
+        for (instance, types) in instances.iter().enumerate() {
             let names = Vec::from_iter(types.iter().map(|dtype| dtype.name().to_owned()));
             if self
                 .types
@@ -94,6 +137,8 @@ impl Explain {
             {
                 continue;
             }
+            // The oracle's inputs, which serve every config with the same case and shapes.
+            let mut inputs: Vec<(usize, Vec<Param>, Scratch)> = Vec::new();
             for &arch in &kernels.archs {
                 let Some(target) = self.target(arch, &kernels.triple)? else {
                     continue;
@@ -104,29 +149,54 @@ impl Explain {
                         spelled(settings(&config, arch)),
                     );
                     let title = format!("{name} for {}, {origin} config: {values}", target.name());
-                    page += &format!("<h2>{}</h2>", html::escape(&title));
-                    terminal::print(title);
-                    match self.compile(declared, types, &config, &target) {
-                        Ok(explained) => page += &show(&explained),
-                        Err(error) => {
-                            terminal::print(format!("{error:#}\n"));
-                            page += &format!("<p>{}</p>", html::escape(&format!("{error:#}")));
-                            passed = false;
+                    let words = [target.name(), &names.join(","), origin];
+                    let words = words
+                        .into_iter()
+                        .filter(|it| !matches!(*it, "" | "default"));
+                    let subject = Subject {
+                        kernel: declared,
+                        instance,
+                        types,
+                        default: config,
+is_embedded: origin == "embedded",
+                        problems: Vec::new(),
+                    };
+                    let mut answer = |problem: &Problem| {
+                        let (case, params) = (problem.declared, &problem.params);
+                        if let Some(known) = inputs.iter().find(|it| (it.0, &it.1) == (case, params)) {
+                            return Ok(known.2.path().to_owned());
                         }
-                    }
+                        let folder = oracle.answer(&subject, problem)?;
+                        let path = folder.path().to_owned();
+                        inputs.push((case, params.clone(), folder));
+                        Ok(path)
+                    };
+                    let section = Section {
+                        title,
+                        name: Vec::from_iter(words).join(" "),
+                        explained: self.explain(&subject, &target, &mut answer)?,
+                    };
+                    print(&section);
+                    sections.push(section);
                 }
             }
         }
         ensure!(
-            !page.is_empty(),
+            !sections.is_empty(),
             "`{}` is not built for these types and architectures",
             declared.path()
         );
         if let Some(path) = &self.html {
-            measure::replace_file(path, &html::page(&declared.path(), &page))?;
+            let name = findings::place(&declared.declaration.location);
+            let folder = cargo::folder(&kernels.package);
+            measure::replace_file(
+                path,
+                &page::render(&declared.path(), &name, &sections, folder),
+            )?;
             terminal::status("Wrote", path.display());
         }
-        Ok(passed)
+        let is_fatal = |section| findings::of(section).iter().any(|it| it.is_fatal);
+        Ok(!sections.iter().any(is_fatal))
     }
 
     /// Of the CPU's levels, the one that was asked for, else the best that this machine has, else the best.
@@ -172,72 +242,117 @@ impl Explain {
         Ok(configs)
     }
 
-    fn compile(
+    /// The outer error is the command's, and the inner one the config's.
+    fn explain(
         &self,
-        declared: &Declared,
-        types: &[DType],
-        config: &Config,
+        subject: &Subject,
         target: &Target,
-    ) -> Result<Explained> {
-        let kernel = declared
-            .source
-            .lower(&declared.declaration, types, config)
-            .map_err(located)?;
-        let compile =
-            || tile_compiler::compile(&kernel, target, &Options::new("explained")).map_err(located);
-        let variants = std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new()
-                .stack_size(STACK_BYTES)
-                .spawn_scoped(scope, compile)?;
-            thread
-                .join()
-                .map_err(|_| anyhow!("the tile compiler panicked; please report it"))?
-        })?;
-        let names = Vec::from_iter(variants.iter().map(|variant| variant.name));
-        let wanted = |variant: &Variant| {
-            self.variant
-                .as_ref()
-                .is_none_or(|name| name == variant.name)
+        answer: &mut dyn FnMut(&Problem) -> Result<PathBuf>,
+    ) -> Result<Result<Explained, tile_compiler::Error>> {
+        let (kernel, variants) = match compile(subject.lower(&subject.default), target)? {
+            Ok(compiled) => compiled,
+            Err(error) => return Ok(Err(error)),
         };
-        let variant = variants.into_iter().find(wanted);
-        let variant =
-            variant.with_context(|| format!("--variant: it has only {}", names.join(", ")))?;
-        Ok(Explained {
+        let names = Vec::from_iter(variants.iter().map(|variant| variant.name));
+        let wanted = |it: &&Variant| self.variant.as_ref().is_none_or(|name| name == it.name);
+        let Some(variant) = variants.iter().find(wanted) else {
+            let message = format!("--variant: it has only {}", names.join(", "));
+            let name = &subject.kernel.declaration.location;
+            return Ok(Err(tile_compiler::Error::new(
+                ErrorKind::Mistake,
+                name,
+                message,
+            )));
+        };
+        let assembled = match target {
+            Target::Gpu(_) => Toolchain::discover()
+                .and_then(|tools| tools.compile(&variant.llvm, target, &subject.label()))
+                .inspect_err(|error| {
+                    terminal::status("Warning", format!("spills are not known: {error}"))
+                })
+                .unwrap_or_default(),
+            Target::Cpu(_) => Compiled::default(),
+        };
+        let mut explained = Explained {
             kernel,
             target: target.clone(),
-            variant,
+            variant: variant.clone(),
             variants: names,
-        })
+            assembled,
+            trial: None,
+        };
+        if self.html.is_none() && self.shape.is_none() {
+            return Ok(Ok(explained));
+        }
+        let declared = subject.kernel.declaration.cases().map_err(located)?;
+        let cases = cases(self.shape.as_slice(), declared, &explained.kernel)?;
+        let problems = (cases.into_iter()).map(|(at, case)| Problem::new(&explained.kernel, case, at, None));
+        // An `embed(..)` may accept only some of the cases.
+        let Some(problem) = problems.min_by_key(Result::is_err) else {
+            return Ok(Ok(explained));
+        };
+        let case = problem.as_ref().map(Problem::label).unwrap_or_default();
+        let outcome = problem.and_then(|problem| {
+            let inputs = || problem.case.gives_elements.then(|| answer(&problem)).transpose();
+            trial::run(&explained, &variants, &problem, inputs)
+        });
+        let outcome = outcome.unwrap_or_else(|error| Outcome::Uncounted(format!("{error:#}")));
+        explained.trial = Some(Trial { case, outcome });
+        Ok(Ok(explained))
     }
 }
 
-/// Prints the explanation, and returns it with drawings as HTML.
-fn show(explained: &Explained) -> String {
-    let summary = tables::summary(explained);
-    terminal::print(format!("{summary}\n"));
-    let mut page = format!("<p>{}</p>", html::escape(&summary));
-    for tables::Table { title, heads, rows } in tables::all(explained) {
-        let all = [
-            vec![Vec::from_iter(heads.iter().map(|&head| head.to_owned()))],
-            rows.clone(),
-        ]
-        .concat();
+fn compile(
+    kernel: Result<ir::Kernel, tile_compiler::Error>,
+    target: &Target,
+) -> Result<Result<(ir::Kernel, Vec<Variant>), tile_compiler::Error>> {
+    let compile = || {
+        let kernel = kernel?;
+        let variants = tile_compiler::compile(&kernel, target, &Options::new("explained"))?;
+        Ok((kernel, variants))
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+        (thread.spawn_scoped(scope, compile)?.join())
+            .map_err(|_| anyhow!("the tile compiler panicked; please report it"))
+    })
+}
+
+fn print(section: &Section) {
+    terminal::print(&section.title);
+    if let Ok(explained) = &section.explained {
+        terminal::print(tables::summary(explained));
+    }
+    terminal::print("");
+    for finding in findings::of(section) {
+        let (kind, (file, line)) = (
+            if finding.is_fatal { "error" } else { "slow" },
+            finding.place,
+        );
+        let help = (!finding.change.is_empty()).then(|| format!("    help: {}\n", finding.change));
+        terminal::print(format!(
+            "  {kind}: {file}:{line}: {}\n{}",
+            finding.what,
+            help.unwrap_or_default()
+        ));
+    }
+    for tables::Table { title, heads, rows } in section.explained.iter().flat_map(tables::all) {
+        let heads = Vec::from_iter(heads.iter().map(|&head| head.to_owned()));
+        let table = terminal::table(&[vec![heads], rows].concat(), usize::MAX);
         terminal::print(format!(
             "  {title}\n    {}\n",
-            terminal::table(&all, usize::MAX).replace('\n', "\n    ")
+            table.replace('\n', "\n    ")
         ));
-        page += &format!("<h3>{title}</h3>{}", html::table(heads, &rows));
     }
-    if let Target::Gpu(gpu) = explained.target {
-        page += &draw::shared_memory(&explained.variant);
-        page.extend(
-            explained
-                .variant
-                .report
-                .fragments
-                .iter()
-                .map(|fragment| draw::fragment(fragment, gpu.warp)),
-        );
+    if let Ok(Explained {
+        trial: Some(Trial {
+            outcome: Outcome::Uncounted(why),
+            ..
+        }),
+        target: Target::Gpu(_),
+        ..
+    }) = &section.explained
+    {
+        terminal::status("Warning", format!("there are no counts: {why}"));
     }
-    page
 }

@@ -5,13 +5,15 @@ use std::collections::BTreeMap;
 use tile_compiler::Target;
 use tile_compiler::abi::{Condition, Slots};
 use tile_compiler::ir::{Kernel, Site, Tile};
-use tile_compiler::report::FragmentReport;
+use tile_compiler::report::{FragmentReport, SharedReport};
+use tile_runtime::sim::Events;
 
 use super::Explained;
+use super::trial::Counted;
 use crate::terminal::size;
 
 pub struct Table {
-    pub title: &'static str,
+    pub title: String,
     pub heads: &'static [&'static str],
     pub rows: Vec<Vec<String>>,
 }
@@ -21,14 +23,19 @@ pub fn summary(
         target,
         variant,
         variants,
+        assembled,
         ..
     }: &Explained,
 ) -> String {
     let uses = match target {
         Target::Cpu(_) => format!("{} of tiles for each thread", size(variant.scratch_bytes)),
         Target::Gpu(_) => format!(
-            "{} threads, {} of shared memory",
+            "{} threads{}, {} of shared memory",
             variant.threads,
+            (assembled.usage).map_or(String::new(), |it| format!(
+                " of {} registers",
+                it.registers
+            )),
             size(variant.shared_bytes.into())
         ),
     };
@@ -40,38 +47,29 @@ pub fn summary(
 }
 
 /// The tables that have something to say.
-pub fn all(
-    Explained {
+pub fn all(explained: &Explained) -> Vec<Table> {
+    let Explained {
         kernel, variant, ..
-    }: &Explained,
-) -> Vec<Table> {
+    } = explained;
     let place = |site: Site| kernel.sites[site].to_string();
-    let remarks = |slow| {
-        let mut remarks = Vec::from_iter(variant.remarks.iter().filter(|it| it.slow == slow));
-        remarks.sort_by_key(|it| (kernel.sites[it.site].start, &it.text));
-        remarks.dedup();
-        remarks
-            .into_iter()
-            .map(|it| vec![place(it.site), it.text.clone()])
-            .collect()
-    };
+    let mut decisions = Vec::from_iter(variant.remarks.iter().filter(|it| !it.slow));
+    decisions.sort_by_key(|it| (kernel.sites[it.site].start, &it.text));
+    decisions.dedup();
+    let decisions = decisions
+        .iter()
+        .map(|it| vec![place(it.site), it.text.clone()]);
     let report = &variant.report;
     let fragments = report.fragments.iter().map(|it| {
         vec![
             it.tile.name.clone(),
             declared(&it.tile),
             it.registers.to_string(),
-            layout(it, variant.threads),
+            layout(it, explained.holders()),
         ]
     });
     let mut shared = Vec::from_iter(&report.shared);
     shared.sort_by_key(|it| it.offset);
     let shared = shared.into_iter().map(|it| {
-        let notes = [
-            (it.transposed, "column by column"),
-            (it.swizzled, "swizzled"),
-        ];
-        let notes = Vec::from_iter(notes.iter().filter(|note| note.0).map(|note| note.1));
         let bytes = format!(
             "{}..{}",
             it.offset,
@@ -82,7 +80,7 @@ pub fn all(
             declared(&it.tile),
             bytes,
             it.buffers.to_string(),
-            notes.join(", "),
+            storage(it).join(", "),
         ]
     });
     let mut accesses = Vec::from_iter(&report.accesses);
@@ -110,10 +108,13 @@ pub fn all(
         .into_iter()
         .map(|((_, place), count)| vec![place, count.to_string()]);
 
-    let table = |title, heads, rows| Table { title, heads, rows };
+    let table = |title: &str, heads, rows| Table {
+        title: title.to_owned(),
+        heads,
+        rows,
+    };
     let mut tables = vec![
-        table("Slow paths", &["place", "reason"], remarks(true)),
-        table("Decisions", &["place", "decision"], remarks(false)),
+        table("Decisions", &["place", "decision"], decisions.collect()),
         table(
             "Conditions of this variant",
             &["value", "must be"],
@@ -136,16 +137,68 @@ pub fn all(
         ),
         table("Barriers", &["at", "count"], barriers.collect()),
     ];
+    tables.extend(counts(explained));
     tables.retain(|table| !table.rows.is_empty());
     tables
 }
+
+fn counts(explained: &Explained) -> Option<Table> {
+    let counted = explained.counted()?;
+    let row = |((file, line), it): (&(String, u32), &Events)| {
+        let counts = [
+            it.steps,
+            it.matrix_instructions,
+            it.global_transactions,
+            it.bank_conflicts,
+            it.barriers,
+        ];
+        [format!("{file}:{line}")]
+            .into_iter()
+            .chain(counts.map(|count| count.to_string()))
+            .collect()
+    };
+    Some(Table {
+        title: sample(&explained.trial.as_ref()?.case, counted),
+        heads: &[
+            "place",
+            "instructions",
+            "matrix",
+            "transactions",
+            "bank conflicts",
+            "barrier waits",
+        ],
+        rows: counted.lines.iter().map(row).collect(),
+    })
+}
+
+/// What was counted.
+pub fn sample(case: &str, counted: &Counted) -> String {
+    match counted.blocks {
+        [ran, all] if ran == all => format!("Simulated on {case}"),
+        [ran, all] => format!("Simulated on {case}, for the first {ran} of {all} blocks"),
+    }
+}
+
+pub fn storage(tile: &SharedReport) -> Vec<&'static str> {
+    let notes = [
+        (tile.transposed, "column by column"),
+        (tile.swizzled, "swizzled"),
+    ];
+    notes
+        .iter()
+        .filter(|note| note.0)
+        .map(|note| note.1)
+        .collect()
+}
+
+pub const EVERY_THREAD: &str = "every thread";
 
 pub fn declared(tile: &Tile) -> String {
     format!("{}{:?}", tile.ty, tile.shape)
 }
 
 /// The first thread that holds an element, as a formula of its coordinates.
-fn layout(fragment: &FragmentReport, threads: u32) -> String {
+pub fn layout(fragment: &FragmentReport, threads: u32) -> String {
     let mut terms = Vec::new();
     for (digits, name) in fragment.axes.iter().zip("ijklmnop".chars()) {
         for digit in digits {
@@ -175,13 +228,13 @@ fn layout(fragment: &FragmentReport, threads: u32) -> String {
             .map(|digit| digit.extent)
             .product::<u32>()
     {
-        _ if formula.is_empty() => "every thread".to_owned(),
+        _ if formula.is_empty() => EVERY_THREAD.to_owned(),
         ..=1 => formula,
         copies => format!("{formula}, in {copies} copies"),
     }
 }
 
-fn conditions(kernel: &Kernel, conditions: &[Condition]) -> Vec<Vec<String>> {
+pub fn conditions(kernel: &Kernel, conditions: &[Condition]) -> Vec<Vec<String>> {
     let slots = Slots::of(kernel);
     let mut names =
         BTreeMap::from_iter((0..3).map(|axis| (slots.grid(axis), format!("grid[{axis}]"))));

@@ -81,16 +81,7 @@ impl Compiler<'_> {
         let options = Options::new(unique("candidate"));
         let mut variants =
             tile_compiler::compile(&kernel, &self.station.target, &options).map_err(plain)?;
-        let site = |(_, at): (_, &tile_compiler::Location)| {
-            (at.file.display().to_string(), at.start.0, at.start.1)
-        };
-        let program = |binding: &Binding| Program {
-            arch: self.station.target.name().to_owned(),
-            grid: binding.grid,
-            prints: kernel.log.is_some(),
-            variants: needed(&variants, &slots(&kernel, binding)),
-            sites: kernel.sites.iter().map(site).collect(),
-        };
+        let program = |binding| program(&kernel, &self.station.target, &variants, binding);
         let programs = Vec::from_iter(bindings.iter().map(program));
         variants.retain(|variant| {
             programs
@@ -126,8 +117,27 @@ impl Compiler<'_> {
     }
 }
 
+/// One launch of `kernel`. Its variants have no module yet.
+pub fn program(
+    kernel: &ir::Kernel,
+    target: &Target,
+    variants: &[Variant],
+    binding: &Binding,
+) -> Program {
+    let site = |(_, at): (_, &tile_compiler::Location)| {
+        (at.file.display().to_string(), at.start.0, at.start.1)
+    };
+    Program {
+        arch: target.name().to_owned(),
+        grid: binding.grid,
+        prints: kernel.log.is_some(),
+        variants: needed(variants, &slots(kernel, binding)),
+        sites: kernel.sites.iter().map(site).collect(),
+    }
+}
+
 /// The slots of a launch on fresh tensors, as far as a variant's conditions can tell.
-fn slots(kernel: &ir::Kernel, binding: &Binding) -> Vec<u64> {
+pub fn slots(kernel: &ir::Kernel, binding: &Binding) -> Vec<u64> {
     let mut slots = Vec::new();
     for (param, scalar) in kernel.params.iter().zip(&binding.scalars) {
         let Some(tensor) = param.tensor else {

@@ -6,12 +6,13 @@
 pub mod candidate;
 mod compare;
 mod files;
-mod load;
+pub mod load;
 mod merge;
 pub mod oracle;
 pub mod problem;
 pub mod protocol;
 pub mod runner;
+pub mod tensors;
 pub mod worker;
 
 use std::time::Duration;
@@ -60,9 +61,9 @@ pub struct Options {
 }
 
 #[derive(Clone)]
-struct Shape(Vec<(String, Argument)>);
+pub struct Shape(Vec<(String, Argument)>);
 
-fn shape(text: &str) -> Result<Shape> {
+pub fn shape(text: &str) -> Result<Shape> {
     let entry = |entry: &str| {
         let (name, value) = entry
             .split_once('=')

@@ -131,7 +131,7 @@ impl Options {
             .iter()
             .map(|it| it.lower(&it.default).map_err(located));
         let lowered: Vec<_> = lowered.collect::<Result<_>>()?;
-        for (at, case) in self.cases(declared, &lowered[0])? {
+        for (at, case) in cases(&self.shape, declared, &lowered[0])? {
             let mut refusals = Vec::new();
             for (subject, kernel) in family.iter_mut().zip(&lowered) {
                 match Problem::new(kernel, case.clone(), at, self.tolerance) {
@@ -145,10 +145,12 @@ impl Options {
         }
         Ok(())
     }
+}
 
-    /// Each after the position of the `bench(..)` that gives its tensors' elements.
-    fn cases(&self, declared: &[Case], kernel: &ir::Kernel) -> Result<Vec<(usize, Case)>> {
-        if self.shape.is_empty() {
+    /// The declared cases, or else one for each of `shapes`. Each comes after the position of the
+/// `bench(..)` that gives its tensors' elements.
+pub fn cases(shapes: &[super::Shape], declared: &[Case], kernel: &ir::Kernel) -> Result<Vec<(usize, Case)>> {
+        if shapes.is_empty() {
             return Ok(declared.iter().cloned().enumerate().collect());
         }
         let scalars = kernel.params.iter().filter(|param| param.tensor.is_none());
@@ -166,9 +168,8 @@ impl Options {
             }
             Ok((0, case))
         };
-        self.shape.iter().map(case).collect()
+        shapes.iter().map(case).collect()
     }
-}
 
 /// A compiler's error, with its place.
 pub fn located(error: tile_compiler::Error) -> anyhow::Error {
@@ -263,7 +264,7 @@ fn case_label(case: &Case) -> String {
 }
 
 impl Problem {
-    fn new(
+    pub fn new(
         kernel: &ir::Kernel,
         case: Case,
         declared: usize,

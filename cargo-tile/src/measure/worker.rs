@@ -2,20 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::fs;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use tile_runtime::__private::{self as tile, Arg};
-use tile_runtime::{DType, Device, Element, Error, Tensor};
+use tile_runtime::{Device, Error, Tensor};
 
-use super::compare::mismatch;
 use super::load::describe;
-use super::protocol::{Counts, Param, Reply, Request, Timing, Verdict};
+use super::protocol::{Counts, Reply, Request, Timing, Verdict};
+use super::tensors::{Tensors, launch};
 
 /// Short launches are timed in batches of at least this many seconds, well above the clock's cost.
 const BATCH_SECONDS: f64 = 50e-6;
@@ -64,87 +62,10 @@ impl Worker {
     }
 }
 
-/// A tensor of any type. Compiled code cares only for the size of the elements.
-trait Buffer {
-    fn arg(&mut self, mutable: bool) -> Arg<'_>;
-    fn set(&mut self, bits: &[u64]) -> Result<(), Error>;
-    fn bits(&self) -> Result<Vec<u64>, Error>;
-}
-
-impl<T: Element> Buffer for Tensor<T> {
-    fn arg(&mut self, mutable: bool) -> Arg<'_> {
-        if mutable {
-            Arg::output(self)
-        } else {
-            Arg::input(self)
-        }
-    }
-
-    fn set(&mut self, bits: &[u64]) -> Result<(), Error> {
-        self.copy_from_slice(&Vec::from_iter(
-            bits.iter().map(|&bits| tile::from_slot(bits)),
-        ))
-    }
-
-    fn bits(&self) -> Result<Vec<u64>, Error> {
-        Ok(self.to_vec()?.into_iter().map(tile::to_slot).collect())
-    }
-}
-
-/// A tensor parameter on the device.
-struct Held {
-    buffer: Box<dyn Buffer>,
-    dtype: DType,
-    /// For an output, its bits before and after the reference's launch.
-    expected: Option<[Vec<u64>; 2]>,
-}
-
-impl Held {
-    fn load(device: &Device, data: &Path, position: usize, param: &Param) -> Result<Option<Self>> {
-        let Param::Tensor {
-            dtype,
-            shape,
-            mutable,
-            ..
-        } = param
-        else {
-            return Ok(None);
-        };
-        let dtype: DType = dtype.parse()?;
-        let read = |ending| -> Result<Vec<u64>> {
-            let bytes = fs::read(data.join(format!("{position}.{ending}")))?;
-            let number = |bytes: &[u8]| {
-                bytes
-                    .iter()
-                    .rfold(0, |bits, &byte| bits << 8 | u64::from(byte))
-            };
-            Ok(bytes.chunks(dtype.bytes()).map(number).collect())
-        };
-        let mut buffer: Box<dyn Buffer> = match dtype.bytes() {
-            1 => Box::new(device.zeros::<u8>(shape)?),
-            2 => Box::new(device.zeros::<u16>(shape)?),
-            4 => Box::new(device.zeros::<u32>(shape)?),
-            _ => Box::new(device.zeros::<u64>(shape)?),
-        };
-        let before = read("before")?;
-        buffer.set(&before)?;
-        let expected = if *mutable {
-            Some([before, read("after")?])
-        } else {
-            None
-        };
-        Ok(Some(Self {
-            buffer,
-            dtype,
-            expected,
-        }))
-    }
-}
-
 struct Bench {
     device: Device,
-    /// By the oracle's folder, with `None` for each scalar.
-    tensors: BTreeMap<PathBuf, Vec<Option<Held>>>,
+    /// By the oracle's folder.
+    tensors: BTreeMap<PathBuf, Tensors>,
     /// What is overwritten to empty a GPU's cache.
     flush: Option<Tensor<u8>>,
 }
@@ -164,34 +85,25 @@ impl Bench {
         let tensors = match self.tensors.entry(request.data.clone()) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => {
-                let params = request.params.iter().enumerate();
-                new.insert(
-                    params
-                        .map(|(at, param)| Held::load(device, &request.data, at, param))
-                        .collect::<Result<_>>()?,
-                )
+                new.insert(Tensors::new(device, Some(&request.data), &request.params)?)
             }
         };
-        for held in tensors.iter_mut().flatten() {
-            held.expected
-                .iter()
-                .try_for_each(|[before, _]| held.buffer.set(before))?;
-        }
+        tensors.restore()?;
         let kernel = describe(&request.program, &request.params, is_cpu, is_simulated)?;
         say(&Reply::Alive);
 
         let mut measure = || {
             let stream = device.default_stream();
-            stream.run(|| launch(kernel, &mut arguments(tensors, &request.params)))?;
+            stream.run(|| launch(kernel, &mut tensors.arguments(&request.params)))?;
             device.synchronize()?;
             say(&Reply::Alive);
-            if let Some(reason) = judge(tensors, request)? {
+            if let Some(reason) = tensors.judge(&request.params, request.tolerance)? {
                 return Ok(Verdict::Wrong { reason });
             }
             if is_simulated {
                 return Ok(Verdict::Counted(counts(device)));
             }
-            let mut args = arguments(tensors, &request.params);
+            let mut args = tensors.arguments(&request.params);
             let mut sample = |launches: u32| {
                 self.flush.iter_mut().try_for_each(Tensor::clear)?;
                 let start = stream.record()?;
@@ -214,39 +126,6 @@ impl Bench {
             },
         }))
     }
-}
-
-fn arguments<'a>(tensors: &'a mut [Option<Held>], params: &[Param]) -> Vec<Arg<'a>> {
-    let arg = |(held, param): (&'a mut Option<Held>, &Param)| match (held, param) {
-        (Some(held), _) => held.buffer.arg(held.expected.is_some()),
-        (None, &Param::Scalar(bits)) => Arg::scalar(bits),
-        (None, Param::Tensor { .. }) => unreachable!("every tensor is held"),
-    };
-    tensors.iter_mut().zip(params).map(arg).collect()
-}
-
-fn launch(kernel: &'static tile::Kernel, args: &mut [Arg]) -> Result<(), Error> {
-    // SAFETY: the code was compiled for these parameters, and the grid is the one that its host block
-    // gives for their shapes. Its descriptor has no reference function, which would need their types.
-    unsafe { tile::launch(kernel, &[], args) }
-}
-
-fn judge(tensors: &[Option<Held>], request: &Request) -> Result<Option<String>, Error> {
-    for (held, param) in tensors.iter().zip(&request.params) {
-        if let (
-            Some(Held {
-                buffer,
-                dtype,
-                expected: Some([_, after]),
-            }),
-            Param::Tensor { name, shape, .. },
-        ) = (held, param)
-            && let Some(wrong) = mismatch(*dtype, shape, &buffer.bits()?, after, request.tolerance)
-        {
-            return Ok(Some(format!("{name}{wrong}")));
-        }
-    }
-    Ok(None)
 }
 
 fn counts(device: &Device) -> Counts {

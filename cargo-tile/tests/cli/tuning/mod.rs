@@ -3,6 +3,7 @@
 #![cfg(target_os = "linux")]
 
 mod bench;
+mod explain;
 mod plan;
 mod tune;
 

@@ -41,6 +41,8 @@ pub struct Case {
     pub values: Vec<(String, Argument)>,
     /// The arithmetic that a launch is credited with, in terms of `values`.
     pub flops: Option<Formula>,
+    /// Whether it gives some tensor's elements, by a function that only its crate can run.
+    pub gives_elements: bool,
 }
 
 impl Case {
@@ -146,7 +148,8 @@ impl Header {
             } else if names.contains(&name) {
                 case.set(&name, argument(&value)?);
             } else if tensors.contains(&name) {
-                // It gives the tensor's elements, and is rustc's to judge.
+                // Its function is rustc's to judge.
+                case.gives_elements = true;
             } else if name == "flops" {
                 flops = Some(value);
             } else {
