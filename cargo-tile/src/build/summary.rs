@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use tile_build::arch;
-use tile_build::bundle::{Bundle, Unit, Variant};
+use tile_build::tooling::arch;
+use tile_build::tooling::bundle::{Bundle, Unit, Variant};
 
 use crate::terminal::{self, size};
 
@@ -92,8 +92,8 @@ fn notes(bundle: &Bundle) -> String {
 
 #[cfg(test)]
 mod tests {
-    use tile_build::bundle::{Image, Refusal};
-    use tile_build::toolchain::Usage;
+    use tile_build::tooling::bundle::{Image, Refusal};
+    use tile_build::tooling::toolchain::Usage;
 
     use super::*;
 

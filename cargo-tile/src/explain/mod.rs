@@ -158,12 +158,14 @@ impl Explain {
                         instance,
                         types,
                         default: config,
-is_embedded: origin == "embedded",
+                        is_embedded: origin == "embedded",
                         problems: Vec::new(),
                     };
                     let mut answer = |problem: &Problem| {
                         let (case, params) = (problem.declared, &problem.params);
-                        if let Some(known) = inputs.iter().find(|it| (it.0, &it.1) == (case, params)) {
+                        if let Some(known) =
+                            inputs.iter().find(|it| (it.0, &it.1) == (case, params))
+                        {
                             return Ok(known.2.path().to_owned());
                         }
                         let folder = oracle.answer(&subject, problem)?;
@@ -286,14 +288,21 @@ is_embedded: origin == "embedded",
         }
         let declared = subject.kernel.declaration.cases().map_err(located)?;
         let cases = cases(self.shape.as_slice(), declared, &explained.kernel)?;
-        let problems = (cases.into_iter()).map(|(at, case)| Problem::new(&explained.kernel, case, at, None));
+        let problems =
+            (cases.into_iter()).map(|(at, case)| Problem::new(&explained.kernel, case, at, None));
         // An `embed(..)` may accept only some of the cases.
         let Some(problem) = problems.min_by_key(Result::is_err) else {
             return Ok(Ok(explained));
         };
         let case = problem.as_ref().map(Problem::label).unwrap_or_default();
         let outcome = problem.and_then(|problem| {
-            let inputs = || problem.case.gives_elements.then(|| answer(&problem)).transpose();
+            let inputs = || {
+                problem
+                    .case
+                    .gives_elements
+                    .then(|| answer(&problem))
+                    .transpose()
+            };
             trial::run(&explained, &variants, &problem, inputs)
         });
         let outcome = outcome.unwrap_or_else(|error| Outcome::Uncounted(format!("{error:#}")));

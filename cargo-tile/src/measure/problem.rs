@@ -147,29 +147,33 @@ impl Options {
     }
 }
 
-    /// The declared cases, or else one for each of `shapes`. Each comes after the position of the
+/// The declared cases, or else one for each of `shapes`. Each comes after the position of the
 /// `bench(..)` that gives its tensors' elements.
-pub fn cases(shapes: &[super::Shape], declared: &[Case], kernel: &ir::Kernel) -> Result<Vec<(usize, Case)>> {
-        if shapes.is_empty() {
-            return Ok(declared.iter().cloned().enumerate().collect());
-        }
-        let scalars = kernel.params.iter().filter(|param| param.tensor.is_none());
-        let sizes = model::sizes(kernel).into_iter().map(|size| size.name);
-        let names = Vec::from_iter(sizes.chain(scalars.map(|param| param.name.as_str())));
-        let case = |shape: &super::Shape| {
-            let mut case = declared.first().cloned().unwrap_or_default();
-            for (name, value) in &shape.0 {
-                ensure!(
-                    names.contains(&&**name),
-                    "--shape: it has no `{name}`, only {}",
-                    names.join(", ")
-                );
-                case.set(name, *value);
-            }
-            Ok((0, case))
-        };
-        shapes.iter().map(case).collect()
+pub fn cases(
+    shapes: &[super::Shape],
+    declared: &[Case],
+    kernel: &ir::Kernel,
+) -> Result<Vec<(usize, Case)>> {
+    if shapes.is_empty() {
+        return Ok(declared.iter().cloned().enumerate().collect());
     }
+    let scalars = kernel.params.iter().filter(|param| param.tensor.is_none());
+    let sizes = model::sizes(kernel).into_iter().map(|size| size.name);
+    let names = Vec::from_iter(sizes.chain(scalars.map(|param| param.name.as_str())));
+    let case = |shape: &super::Shape| {
+        let mut case = declared.first().cloned().unwrap_or_default();
+        for (name, value) in &shape.0 {
+            ensure!(
+                names.contains(&&**name),
+                "--shape: it has no `{name}`, only {}",
+                names.join(", ")
+            );
+            case.set(name, *value);
+        }
+        Ok((0, case))
+    };
+    shapes.iter().map(case).collect()
+}
 
 /// A compiler's error, with its place.
 pub fn located(error: tile_compiler::Error) -> anyhow::Error {

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 
-use tile_build::arch;
-use tile_build::toolchain::Toolchain;
+use tile_build::tooling::arch;
+use tile_build::tooling::toolchain::Toolchain;
 use tile_compiler::{Options, Target, front};
 
 /// Each triple, and what `llvm-readobj` calls its format.

@@ -66,7 +66,12 @@ fn the_page_leads_with_the_worst_finding_and_marks_each_line() {
     );
     assert_in_order(
         &line(&page, 12),
-        &["gemm(", "1. sm_80 has no matrix", "1 barrier", "4 barrier waits"],
+        &[
+            "gemm(",
+            "1. sm_80 has no matrix",
+            "1 barrier",
+            "4 barrier waits",
+        ],
     );
     assert_in_order(
         &line(&page, 13),

@@ -125,7 +125,7 @@ pub fn roll(kernel: &mut Kernel, setting: &Setting, remarks: &mut Vec<Remark>) -
     remarks.extend(homes.on_stack.iter().map(|&tile| Remark {
         site: kernel.tiles[tile].site,
         text: format!(
-            "`{}` is kept on each thread's stack, for want of registers",
+            "`{}` is kept on each thread's stack, for want of registers: use a smaller tile or more `threads`",
             kernel.tiles[tile].name
         ),
         slow: true,
