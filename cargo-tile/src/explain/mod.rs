@@ -317,7 +317,9 @@ fn compile(
 ) -> Result<Result<(ir::Kernel, Vec<Variant>), tile_compiler::Error>> {
     let compile = || {
         let kernel = kernel?;
-        let variants = tile_compiler::compile(&kernel, target, &Options::new("explained"))?;
+        let mut options = Options::new("explained");
+        options.every_line = true;
+        let variants = tile_compiler::compile(&kernel, target, &options)?;
         Ok((kernel, variants))
     };
     std::thread::scope(|scope| {

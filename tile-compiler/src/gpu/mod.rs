@@ -144,7 +144,15 @@ fn variant(
         trace,
         ..Variant::default()
     };
-    emit::emit(&p.kernel, machine, &layouts, &shared, &homes, &mut variant);
+    emit::emit(
+        &p.kernel,
+        machine,
+        &layouts,
+        &shared,
+        &homes,
+        options.every_line,
+        &mut variant,
+    );
     Ok(variant)
 }
 

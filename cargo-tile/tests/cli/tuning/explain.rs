@@ -145,3 +145,21 @@ fn spills_faults_and_refusals_are_findings() {
     ];
     assert_in_order(&text(&package.read("out/page.html")), &phrases);
 }
+
+#[test]
+fn arithmetic_is_counted_at_its_own_line() {
+    let package = careless();
+    for arch in ["sm_80", "gfx942"] {
+        package.run(
+            0,
+            &format!("explain waves --arch {arch} --html out/page.html"),
+        );
+        let page = package.read("out/page.html");
+        let text = line(&page, 48);
+        let steps = text.strip_prefix("48 let height = angle.erf().tanh(); ");
+        assert!(
+            steps.and_then(|it| it.parse::<u32>().ok()) > Some(40),
+            "{text}"
+        );
+    }
+}

@@ -115,6 +115,7 @@ pub fn emit(
     layouts: &Layouts,
     shared: &Shared,
     homes: &Homes,
+    every_line: bool,
     variant: &mut Variant,
 ) {
     let has_producer = kernel
@@ -135,6 +136,7 @@ pub fn emit(
     };
     let mut f = Function::default();
     (f.real_half, f.real_bfloat, f.fused) = (true, machine.gpu.converts_bf16, true);
+    f.annotates_all = every_line;
     let slots = Slots::of(kernel);
     let mut arguments: Vec<Val> = (0..slots.count()).map(|_| f.register(Ty::I64)).collect();
     kernel
@@ -194,7 +196,7 @@ impl Emitter<'_> {
     fn block(&mut self, block: &Block, batch: &Batch) {
         self.recent = Recent::Other;
         for stmt in &block.stmts {
-            if !matches!(stmt.op, Op::Let(..)) {
+            if self.f.annotates_all || !matches!(stmt.op, Op::Let(..)) {
                 self.site = stmt.site;
                 self.f.annotation = format!(", !dbg !{}", module::FIRST_SITE + stmt.site.index());
             }

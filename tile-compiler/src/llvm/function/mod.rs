@@ -25,6 +25,8 @@ pub struct Function {
     pub fused: bool,
     /// What ends each instruction that has effects, such as `, !dbg !7`.
     pub annotation: String,
+    /// Whether it ends those without effects too.
+    pub annotates_all: bool,
     allocas: String,
     lines: Vec<String>,
     registers: u32,
@@ -99,7 +101,13 @@ impl Function {
             return known;
         }
         let result = self.register(ty);
-        self.lines.push(format!("  {} = {text}", result.bare()));
+        let annotation = if self.annotates_all {
+            &self.annotation
+        } else {
+            ""
+        };
+        self.lines
+            .push(format!("  {} = {text}{annotation}", result.bare()));
         self.known_order.push(text.clone());
         self.known.insert(text, result);
         result
