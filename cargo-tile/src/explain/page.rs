@@ -62,9 +62,9 @@ pub fn render(kernel: &str, name: &Place, sections: &[Section], folder: &Path) -
                 .unwrap_or_default(),
             explained: section.explained.as_ref().ok(),
         };
-        let _ = write!(
+        let _ = writeln!(
             body,
-            "<details class=\"config\"{}><summary>{}</summary>{}{}{}</details>\n",
+            "<details class=\"config\"{}><summary>{}</summary>{}{}{}</details>",
             if at == open { " open" } else { "" },
             escape(&section.title),
             listing.explained.map(overview).unwrap_or_default(),
