@@ -231,13 +231,15 @@ impl Model<'_> {
         )
     }
 
-    /// Whether the lanes choose among the few elements of one row.
-    pub fn is_table(&self, counts: &Counts, from: &Access) -> bool {
-        let is_keyed = from.index.split_last().is_some_and(|(&key, row)| {
-            lanes(counts, self.slopes[key].irregular) > 1
-                && row.iter().all(|&it| self.lanes_of(counts, it) == 1)
-        });
-        is_keyed && as_table(self.kernel, self.isa, self.facts, from).is_some()
+    /// The instructions' worth of entries in one row, if the lanes choose among those.
+    pub fn table_parts(&self, counts: &Counts, from: &Access) -> Option<u32> {
+        let (&key, row) = from.index.split_last()?;
+        let is_fixed = row.iter().all(|&it| self.lanes_of(counts, it) == 1);
+        (is_fixed && lanes(counts, self.slopes[key].irregular) > 1).then_some(())?;
+        let each = self
+            .isa
+            .table_entries(self.kernel.element(from.memory).bytes())?;
+        Some(as_table(self.kernel, self.isa, self.facts, from)?.div_ceil(each))
     }
 
     fn access(&self, counts: &Counts, access: &Access, moves: u32, stores: Option<u64>) -> f32 {
@@ -272,7 +274,6 @@ impl Model<'_> {
             .filter(|(row, _)| !row.near.is_empty())
         });
         let Some((row, width)) = rows else {
-            let is_table = stores.is_none() && self.is_table(counts, access);
             let mut irregular = access.index.iter().map(|&it| self.slopes[it].irregular);
             let each = if irregular.all(|axes| self::lanes(counts, axes) == 1) {
                 // Rows a power of two apart share a set of the cache, which holds only so many.
@@ -285,10 +286,12 @@ impl Model<'_> {
             } else {
                 2.5 * ELEMENT
             };
-            return if is_table {
-                4.0 * self.registers(count, ty.bytes())
-            } else {
-                count as f32 * each
+            return match self
+                .table_parts(counts, access)
+                .filter(|_| stores.is_none())
+            {
+                Some(parts) => (1.0 + 3.0 * parts as f32) * self.registers(count, ty.bytes()),
+                None => count as f32 * each,
             };
         };
         let rows = (u64::from(count) * width / row.wanted) as f32;

@@ -111,7 +111,7 @@ fn slowness(model: &Model, counts: &Counts, op: &Op, access: &Access) -> Option<
             register,
         },
     );
-    let is_table = matches!(op, Op::Load { .. }) && model.is_table(counts, access);
+    let is_table = matches!(op, Op::Load { .. }) && model.table_parts(counts, access).is_some();
     (row.near.is_empty() && !is_table).then_some(())?;
     let slopes = || access.index.iter().map(|&index| &model.slopes[index]);
     let (why, remedy) = match slopes().position(|slope| slope.irregular & with_lanes != 0) {

@@ -15,6 +15,8 @@ use crate::target::Isa;
 
 /// How many instructions' worth of entries a table may have. Selects choose among them.
 const MAX_PARTS: u32 = 4;
+/// The same for bytes, of which each instruction serves many.
+const MAX_BYTE_PARTS: u32 = 16;
 /// The bits that a computed table is indexed by.
 const KEY_BITS: u32 = 4;
 /// Fewer operations than this cost no more than a look-up.
@@ -28,7 +30,12 @@ pub fn as_table(kernel: &Kernel, isa: Isa, facts: &Facts, access: &Access) -> Op
         Memory::Tile(tile) => (*kernel.tiles[tile].shape.last()?).into(),
     };
     let entries = (length.min(facts.ranges[key].max + 1).max(2) as u128).next_power_of_two();
-    let most = (isa.table_entries(bytes)? * MAX_PARTS).min(1 << (8 * bytes.min(2)));
+    let parts = if bytes == 1 {
+        MAX_BYTE_PARTS
+    } else {
+        MAX_PARTS
+    };
+    let most = (isa.table_entries(bytes)? * parts).min(1 << (8 * bytes.min(2)));
     (entries <= most.into() && kernel.element(access.memory) != Type::Bool)
         .then_some(entries as u32)
 }
