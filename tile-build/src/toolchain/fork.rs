@@ -38,6 +38,9 @@ mod unix {
     /// before they saw the ends of their own pipes.
     const DESCRIPTORS: RawFd = 1024;
 
+    /// The processor time after which work is taken to be stuck. Large kernels take seconds.
+    const MOST_SECONDS: libc::rlim_t = 240;
+
     /// Gives the answer of `work`, or says how it crashed. The outer error is for what is no fault
     /// of the work, such as being killed for want of memory.
     ///
@@ -65,6 +68,9 @@ mod unix {
         match (status.signal(), decode(&bytes)) {
             (Some(libc::SIGKILL | libc::SIGTERM | libc::SIGINT), _) => {
                 Err(io::Error::other(format!("it was stopped ({status})")))
+            }
+            (Some(libc::SIGXCPU), _) => {
+                Ok(Err(format!("it had not finished after {MOST_SECONDS} s")))
             }
             (_, Some(answer)) if status.success() => Ok(answer),
             _ => Ok(Err(format!("it crashed ({status})"))),
@@ -100,18 +106,23 @@ mod unix {
         })
     }
 
-    /// Leaves the copy with the standard streams and `pipe`, and with no way to dump a core among
-    /// the user's sources.
+    /// Leaves the copy with the standard streams and `pipe`, with a limit on its time, and with no
+    /// way to dump a core among the user's sources.
     fn detach(pipe: RawFd) {
         let none = libc::rlimit {
             rlim_cur: 0,
             rlim_max: 0,
+        };
+        let time = libc::rlimit {
+            rlim_cur: MOST_SECONDS,
+            rlim_max: MOST_SECONDS + 10,
         };
         // SAFETY: the copy never returns to the code that owns these descriptors.
         unsafe {
             libc::dup2(pipe, ANSWER);
             (ANSWER + 1..DESCRIPTORS).for_each(|descriptor| _ = libc::close(descriptor));
             libc::setrlimit(libc::RLIMIT_CORE, &none);
+            libc::setrlimit(libc::RLIMIT_CPU, &time);
         }
     }
 

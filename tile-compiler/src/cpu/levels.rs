@@ -26,13 +26,30 @@ impl Wanted {
             Isa::Avx2 | Isa::Neon => (true, true),
             Isa::Avx512 => (true, multiplies),
             Isa::Avx512Bf16 => (multiplies && has(|ty| ty == Type::BF16), false),
-            _ => (
-                has(|ty| ty.is_int() && ty.bytes() <= 2) || holds(&kernel.body, counts_ones),
-                false,
-            ),
+            Isa::AvxVnni | Isa::NeonDot => (has(is_small) && sums_integers(kernel), false),
+            _ => (has(is_small) || holds(&kernel.body, counts_ones), false),
         };
         Self { dense, general }
     }
+}
+
+fn is_small(ty: Type) -> bool {
+    ty.is_int() && ty.bytes() <= 2
+}
+
+/// Whether it has 32-bit integers in a tile, a result or a loop, as the sums of a dot product are.
+fn sums_integers(kernel: &Kernel) -> bool {
+    let is_sum = |ty: Type| matches!(ty, Type::I32 | Type::U32);
+    let tensors = kernel
+        .tensors
+        .iter()
+        .filter(|(_, it)| it.mutable)
+        .map(|(_, it)| it.ty);
+    let carries = |op: &Op| op.arguments().iter().any(|&&it| is_sum(kernel.values[it]));
+    tensors
+        .chain(kernel.tiles.iter().map(|(_, it)| it.ty))
+        .any(is_sum)
+        || holds(&kernel.body, carries)
 }
 
 fn counts_ones(op: &Op) -> bool {

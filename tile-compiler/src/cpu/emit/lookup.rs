@@ -34,7 +34,9 @@ impl Emitter<'_> {
         for row in 0..self.width(rows) {
             let table = self.slice(tables, row * entries, entries);
             let parts = (0..count).step_by(register as usize).map(|first| {
-                let keys = (first..first + register).map(|lane| row * count + lane.min(count - 1));
+                // Any key serves past the row's end. These need no shuffle, where LLVM has looped on one.
+                let keys =
+                    (first..first + register).map(|lane| (row * count + lane) % index.ty.lanes);
                 let keys = self.permute(index, &Vec::from_iter(keys));
                 self.select_among(table, keys)
             });
