@@ -163,3 +163,24 @@ fn arithmetic_is_counted_at_its_own_line() {
         );
     }
 }
+
+#[test]
+fn a_cpu_loop_says_how_it_runs_and_blames_only_the_gather() {
+    let package = Package::new();
+    package.write("src/lib.rs", include_str!("sparse.rs.in"));
+    let ran = package.run(0, "explain sparse --arch cpu --level sse2");
+    assert_in_order(&ran.out, &["sparse for sse2", "variant `general`"]);
+
+    let ran = package.run(0, "explain sparse --arch cpu --level avx2");
+    let phrases = [
+        "variant `dense`",
+        "src/lib.rs:15: `x` is reached one element at a time",
+        "does not step by a constant",
+        "help: if it can",
+        "the loop over [64] stays scalar",
+        "the loop over [64] has lanes",
+        "along axis 0",
+    ];
+    assert_in_order(&ran.out, &phrases);
+    assert!(!ran.out.contains("`columns` is reached"), "{}", ran.out);
+}

@@ -170,17 +170,19 @@ fn conditions(
     let dims =
         tensors.flat_map(|tensor| (0..rank(tensor)).map(move |axis| slots.dim(tensor, axis)));
     let extents = dims.chain((0..kernel.grid.len()).map(|axis| slots.grid(axis)));
+    let short_dims = Vec::from_iter(
+        short
+            .dims
+            .iter()
+            .map(|&(tensor, axis)| slots.dim(tensor, axis)),
+    );
     let mut conditions = BTreeSet::from_iter(extents.map(|slot| Condition::AtMost {
         slot,
-        limit: if short.is_everything {
+        limit: if short.is_everything || short_dims.contains(&slot) {
             SHORT_EXTENT
         } else {
             MAX_EXTENT
         },
-    }));
-    conditions.extend(short.dims.iter().map(|&(tensor, axis)| Condition::AtMost {
-        slot: slots.dim(tensor, axis),
-        limit: SHORT_EXTENT,
     }));
     for (&(tensor, axis), &value) in relied {
         let (tensor, axis) = addresses::parameter_axis(kernel, flattened, tensor, axis);

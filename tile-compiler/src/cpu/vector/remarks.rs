@@ -62,11 +62,16 @@ pub fn parallel(
             notes.add(site, format!("the loop over [{extents}] has lanes, {lanes}: an estimated {gain:.1} times the speed of none"));
         }
     }
-    // With no lanes, say what stands in the way of the last axis.
-    let last = axes
+    // With no lanes, say what stands in the way of the innermost loop.
+    let mut last = axes
         .iter()
         .rfind(|axis| axis.extent > 1)
         .map(|axis| (axis.index, 2));
+    body.walk(&mut |stmt| {
+        if let Op::For { index, .. } = stmt.op {
+            last = Some((index, 2));
+        }
+    });
     let mut counts = Counts::from(None);
     for (index, lanes) in choice
         .lanes
