@@ -7,8 +7,9 @@ set -euo pipefail
 
 mapfile -d '' words <"$base.request"
 for at in "${!words[@]}"; do
-    [[ ${words[at]} == *Z:\\* ]] || continue
+    [[ ${words[at]} == *[CZ]:\\* ]] || continue
     word=${words[at]//Z:\\//}
+    word=${word//C:\\/$WINEPREFIX/drive_c/}
     words[at]=${word//\\//}
 done
 cd "${words[0]}"
