@@ -200,3 +200,25 @@ pub fn first_zeros(#[shape(rows, n)] x: &Tensor<u8>, #[shape(rows, 2)] y: &mut T
         (y[[row, 0]], y[[row, 1]]) = (at as u32, last as u32);
     }
 }
+
+/// The median of each five, from a tile with a margin, by sorting an array.
+#[kernel]
+pub fn medians(#[shape(h, w + 4)] x: &Tensor<u32>, #[shape(h, w)] y: &mut Tensor<u32>) {
+    for [bx, by] in grid([w.div_ceil(32), h.div_ceil(2)]) {
+        let mut tile = shared::<u32>([2, 36]);
+        copy(x.at([by * 2, bx * 32]), &mut tile);
+        for [i, j] in parallel([2, 32]) {
+            let mut near = [0; 5];
+            for at in 0..5 {
+                near[at] = tile[[i, j + at]];
+            }
+            for sorted in 0..4 {
+                for at in 0..4 - sorted {
+                    let (a, b) = (near[at], near[at + 1]);
+                    (near[at], near[at + 1]) = (a.min(b), a.max(b));
+                }
+            }
+            y[[by * 2 + i, bx * 32 + j]] = near[2];
+        }
+    }
+}

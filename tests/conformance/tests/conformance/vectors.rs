@@ -1,8 +1,8 @@
 //! Strides, interleaving, inner sums, tables, and products of few rows.
 
 use conformance::{
-    first_zeros, flat, inner_sums, neighbours, open_rows, pairs, remainders, scaled_codes, tallies,
-    unpacked,
+    first_zeros, flat, inner_sums, medians, neighbours, open_rows, pairs, remainders, scaled_codes,
+    tallies, unpacked,
 };
 use tile_runtime::bf16;
 use tile_runtime::lang::i2x4;
@@ -278,6 +278,24 @@ fn a_search_stops_at_the_first_match_wherever_that_is() {
             .into_iter()
             .flat_map(|stop| [stop as u32, last(stop) as u32]);
         assert_same(&y.to_vec()?, want, n);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_array_is_sorted_in_every_lane() {
+    let (h, w) = (5, 70);
+    let x = Vec::from_iter(bytes(h * (w + 4)).into_iter().map(u32::from));
+    on_each_device(|device| {
+        let mut y = device.zeros([h, w])?;
+        medians(&device.upload(&x, [h, w + 4])?, &mut y)?;
+        let median = |near: &[u32]| {
+            let mut near = near.to_vec();
+            near.sort_unstable();
+            near[2]
+        };
+        let want = x.chunks(w + 4).flat_map(|row| row.windows(5).map(median));
+        assert_same(&y.to_vec()?, want, w);
         Ok(())
     });
 }

@@ -1,10 +1,12 @@
 //! Unrolls short loops, so that their accesses can form groups and their constants fold.
 
+use crate::analyses::varying::dependents;
 use crate::cpu::analyses::definitions::{Definitions, is_loop, is_scalar};
-use crate::ir::{BinaryOp, Block, Expr, Kernel, Op, UnaryOp};
+use crate::ir::{BinaryOp, Block, Expr, Kernel, Op, UnaryOp, Value};
+use crate::passes::simplify;
 use crate::passes::slice::duplicate;
 
-const MAX_TRIPS: u64 = 8;
+const MAX_TRIPS: u64 = 9;
 /// The same for a loop that picks from an array, which takes a select for each element until then.
 const MAX_PICKING_TRIPS: u64 = 32;
 /// The most operations that a loop may grow to.
@@ -12,8 +14,20 @@ const MAX_SIZE: u64 = 192;
 /// About what a math function expands to.
 const FUNCTION_SIZE: u64 = 24;
 
+/// Each round folds what the last has made constant, such as an inner loop's end.
+const MAX_ROUNDS: usize = 3;
+
 pub fn unroll(kernel: &mut Kernel) {
-    let definitions = Definitions::of(kernel);
+    for _ in 0..MAX_ROUNDS {
+        if !unroll_once(kernel) {
+            return;
+        }
+        simplify(kernel);
+    }
+}
+
+fn unroll_once(kernel: &mut Kernel) -> bool {
+    let (definitions, mut changed) = (Definitions::of(kernel), false);
     kernel.rewrite(&mut |b, op| match op {
         Op::For {
             index,
@@ -21,7 +35,11 @@ pub fn unroll(kernel: &mut Kernel) {
             ref carried,
             ref body,
             ..
-        } if let Some(trips) = definitions.bits(end).filter(|&trips| is_short(trips, body)) => {
+        } if let Some(trips) = definitions
+            .bits(end)
+            .filter(|&trips| is_short(trips, body) || is_triangle(trips, index, body)) =>
+        {
+            changed = true;
             let mut state = Vec::from_iter(carried.iter().map(|it| it.initial));
             for trip in 0..trips {
                 let names = carried
@@ -39,6 +57,36 @@ pub fn unroll(kernel: &mut Kernel) {
         }
         op => b.push(op),
     });
+    changed
+}
+
+/// Whether the body is a loop through an array, as far as `index` says, as in sorting one.
+fn is_triangle(trips: u64, index: Value, body: &Block) -> bool {
+    let mut loops = body
+        .stmts
+        .iter()
+        .filter(|stmt| !stmt.op.blocks().is_empty());
+    let (
+        Some(Op::For {
+            end,
+            carried,
+            body: inner,
+            ..
+        }),
+        None,
+    ) = (loops.next().map(|it| &it.op), loops.next())
+    else {
+        return false;
+    };
+    let selects = inner
+        .stmts
+        .iter()
+        .filter(|stmt| matches!(stmt.op, Op::Let(_, Expr::Select(..))));
+    trips <= MAX_TRIPS
+        && carried.len() > 2
+        && selects.count() >= carried.len()
+        && is_short(trips.min(2), inner)
+        && dependents(body, index).contains(end)
 }
 
 fn is_short(trips: u64, body: &Block) -> bool {

@@ -544,5 +544,10 @@ fn fit(wanted: u32, least: u32, extent: u32) -> u32 {
         return extent;
     }
     let dividing = wanted.min(1 << extent.trailing_zeros());
-    if dividing >= least { dividing } else { wanted }
+    match dividing >= least {
+        true => dividing,
+        // A row that is only a little longer would run twice.
+        false if extent < wanted + least && wanted > least => least,
+        false => wanted,
+    }
 }

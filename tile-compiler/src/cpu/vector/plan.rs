@@ -48,6 +48,7 @@ pub fn plan_loops(
         steps: BTreeMap::new(),
         divided: BTreeMap::new(),
         peeled: BTreeSet::new(),
+        overlapping: BTreeSet::new(),
         notes,
     };
     let mut body = std::mem::take(&mut kernel.body);
@@ -64,6 +65,8 @@ struct Planner<'a> {
     divided: BTreeMap<Value, bool>,
     /// The axes whose last iterations get a loop of their own.
     peeled: BTreeSet<Value>,
+    /// The short axes whose last vector ends with them, and overlaps the one before.
+    overlapping: BTreeSet<Value>,
     notes: &'a mut Notes,
 }
 
@@ -165,7 +168,8 @@ impl Planner<'_> {
             _ => b.push(op),
         });
 
-        let may_overlap = is_repeatable(&body)
+        let is_repeatable = is_repeatable(&body);
+        let may_overlap = is_repeatable
             && Effects::of_all(&body.stmts)
                 .iter()
                 .any(|it| matches!(it, (Memory::Tensor(_), Touch::Write)));
@@ -190,7 +194,9 @@ impl Planner<'_> {
             let is_rounded = !is_peeled
                 && (!may_overlap || is_short || Some(index) != innermost || self.chooser.is_spare);
             self.peeled.extend(is_peeled.then_some(index));
-            let mut divides = extent.is_multiple_of(lanes);
+            let overlaps =
+                is_repeatable && is_short && extent > lanes && !extent.is_multiple_of(lanes);
+            let mut divides = overlaps || extent.is_multiple_of(lanes);
             for &(_, below, exact) in bounds
                 .iter()
                 .filter(|it| it.0 == index && (it.2 || extent > lanes || lanes == 1))
@@ -207,6 +213,8 @@ impl Planner<'_> {
                 end = b.binary(BinaryOp::Min, below, end);
             }
             self.divided.insert(index, divides);
+            self.overlapping
+                .extend((overlaps && divides).then_some(index));
             self.steps
                 .extend((!is_open).then_some((index, extent.div_ceil(lanes).into())));
             let (start, schedule) = (b.index(0u32), Schedule::Independent);
@@ -357,7 +365,7 @@ impl Planner<'_> {
                     lanes,
                     interior,
                     numbers,
-                    overlaps: false,
+                    overlaps: self.overlapping.contains(index),
                 });
             }
         }
