@@ -186,10 +186,11 @@ fn atomics_that_are_combined_first_lose_nothing() {
             let mut sum = device.upload(&[3u32], [1])?;
             let mut most = device.upload(&vec![f32::NEG_INFINITY; blocks], [blocks])?;
             tallies(&device.upload(&x, [n])?, &mut bins, &mut sum, &mut most)?;
-            let count = |bin: usize| {
-                let byte = bin / 12 * 16 + bin % 12;
-                7 + x.iter().filter(|&&it| usize::from(it) == byte).count() as i32
-            };
+            let mut counts = vec![7; rows * 16];
+            for &byte in x.iter().filter(|&&it| usize::from(it) < rows * 16) {
+                counts[usize::from(byte)] += 1;
+            }
+            let count = |bin: usize| counts[bin / 12 * 16 + bin % 12];
             assert_same(&bins.to_vec()?, (0..rows * 12).map(count), (n, rows));
             let total = x.iter().map(|&it| u32::from(it)).sum::<u32>();
             assert_eq!(sum.to_vec()?, [3 + total]);
