@@ -106,7 +106,7 @@ fn a_package_gives_cubins_to_a_user_without_ptxas() {
     tar::Archive::new(flate2::read::GzDecoder::new(&archive[..]))
         .unpack(unpacked.parent().unwrap())
         .unwrap();
-    let mut build = user.tile_command(&["build"]);
+    let mut build = user.tile_command(&["build", "--verbose"]);
     Ran::of(build.current_dir(unpacked).env("TILE_PTXAS", "none"))
         .expect(0)
         .says("cubin");

@@ -347,10 +347,10 @@ impl Emitter<'_> {
         if rows.places.len() < 4 || rows.align() == 1 || !count.is_power_of_two() {
             return lanes
                 .chunks(count as usize)
-                .map(|lanes| self.permute(all, lanes))
+                .map(|lanes| self.permute_loaded(all, lanes))
                 .collect();
         }
-        let members = self.permute(all, &lanes);
+        let members = self.permute_loaded(all, &lanes);
         (0..rows.places.len() as u32)
             .map(|member| self.slice(members, member * count, count))
             .collect()

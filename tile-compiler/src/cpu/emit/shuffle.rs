@@ -1,7 +1,9 @@
 //! Moves elements between lanes.
 
 use super::Emitter;
+use crate::ir::Type;
 use crate::llvm::{Ty, Val};
+use crate::target::Isa;
 
 impl Emitter<'_> {
     /// Vectors of one type, end to end. Lanes that must not be used follow, up to a power of two.
@@ -54,10 +56,40 @@ impl Emitter<'_> {
     }
 
     /// The chosen lanes of `vector`, filled up.
+    pub(super) fn permute(&mut self, vector: Val, lanes: &[u32]) -> Val {
+        let fenced = self.fence(vector, vector, lanes);
+        self.permute_loaded(fenced, lanes)
+    }
+
+    /// The same, for a vector that comes straight from memory.
+    pub(super) fn permute_loaded(&mut self, vector: Val, lanes: &[u32]) -> Val {
+        let permuted = self.reorder(vector, lanes);
+        self.fence(permuted, vector, lanes)
+    }
+
+    /// Hides `value` from LLVM's rewrites, if it goes into or comes out of a wide shuffle of bytes.
     ///
+    /// On AVX-512, LLVM 22 never finishes lowering such a shuffle of a sum, and it moves shuffles
+    /// behind sums itself. The fence takes no instruction.
+    fn fence(&mut self, value: Val, source: Val, lanes: &[u32]) -> Val {
+        let is_wide = source.ty.lanes.max(lanes.len() as u32) > 32 && value.ty.lanes >= 16;
+        let is_part =
+            lanes.len().is_power_of_two() && lanes.windows(2).all(|it| it[0] + 1 == it[1]);
+        let is_bytes = value.ty.times(1) == Ty::I8
+            && value.ty.lanes.is_power_of_two()
+            && source.as_constant().is_none();
+        if self.isa.base() != Isa::Avx512 || !is_bytes || !is_wide || is_part {
+            return value;
+        }
+        let floats = self.f.value_type(Type::F32).times(value.ty.lanes / 4);
+        let floats = self.f.bitcast(value, floats);
+        let fenced = self.f.intrinsic("arithmetic.fence", &[floats]);
+        self.f.bitcast(fenced, value.ty)
+    }
+
     /// LLVM would build each register of a transpose from all the others. Exchanging one bit of the
     /// lanes' numbers at a time builds it from two.
-    pub(super) fn permute(&mut self, vector: Val, lanes: &[u32]) -> Val {
+    fn reorder(&mut self, vector: Val, lanes: &[u32]) -> Val {
         let lanes = &filled(lanes)[..];
         let inside =
             (8 * self.isa.vector_bytes() / vector.ty.element_bits().max(8)).ilog2() as usize;

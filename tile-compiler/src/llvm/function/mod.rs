@@ -182,12 +182,6 @@ impl Function {
         self.effect(format_args!("{call}"));
     }
 
-    /// Calls a function that returns `count` values of one type, as a struct if there are several.
-    pub fn call_many(&mut self, ty: Ty, count: usize, name: &str, args: &[Val]) -> Vec<Val> {
-        let call = self.callee(&returned(ty, count), name, args);
-        self.fields(ty, count, &call)
-    }
-
     /// Runs inline assembly, given as what follows `asm`, that yields `count` values of one type.
     pub fn assembly(&mut self, ty: Ty, count: usize, text: &str) -> Vec<Val> {
         self.fields(
