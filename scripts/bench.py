@@ -329,7 +329,7 @@ def binary_sizes(package: Package) -> list[list[str]]:
     empty = package.release_bytes("cpu")
     package.write("src/main.rs", main)
     base = package.release_bytes("cpu")
-    rows = [["the runtime and saxpy's three CPU images add", f"{(base - empty) / 1e3:.0f} kB"]]
+    rows = [["the runtime and saxpy's CPU images add", f"{(base - empty) / 1e3:.0f} kB"]]
     for arch in ARCHITECTURES:
         added = package.release_bytes(f"cpu,{arch}") - base
         rows.append([f"saxpy's {arch} images add", f"{added / 1e3:.0f} kB"])
