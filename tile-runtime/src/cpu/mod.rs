@@ -1,14 +1,16 @@
 //! The `cpu` device: blocks spread over threads.
 
+mod blocks;
 mod isa;
 mod pool;
 
 use std::cell::Cell;
 use std::num::NonZero;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use blocks::Blocks;
 pub(crate) use isa::Isa;
 
 use crate::code::CpuCode;
@@ -74,44 +76,22 @@ pub(crate) unsafe fn run(code: &CpuCode, slots: &[u64], blocks: u64) -> Result<(
         if threads == 1 {
             return run_range(scratch, 0, blocks);
         }
-        let queue = Blocks {
-            next: AtomicU64::new(0),
-            end: blocks,
-            shares: 4 * threads as u64,
-        };
-        let drain = |scratch| {
-            while let Some((first, end)) = queue.take() {
+        let queue = Blocks::new(blocks, threads);
+        let drain = |thread, scratch| {
+            while let Some((first, end)) = queue.take(thread) {
                 run_range(scratch, first, end);
             }
         };
         // A helper that cannot get scratch memory leaves its blocks to the others.
-        let help = || drop(with_scratch(code.scratch_bytes, drain));
+        let help = |thread| drop(with_scratch(code.scratch_bytes, |it| drain(thread, it)));
         // While another launch has the helpers, this one goes on alone.
-        while !pool::try_share(threads - 1, &help, || drain(scratch)) {
-            match queue.take() {
+        while !pool::try_share(threads - 1, &help, || drain(0, scratch)) {
+            match queue.take(0) {
                 Some((first, end)) => run_range(scratch, first, end),
                 None => return,
             }
         }
     })
-}
-
-/// The blocks that no thread has taken yet.
-struct Blocks {
-    next: AtomicU64,
-    end: u64,
-    shares: u64,
-}
-
-impl Blocks {
-    /// Takes a share of what is left. Long runs of neighbours come first, which suits caches, and
-    /// single blocks last, so that the threads finish together.
-    fn take(&self) -> Option<(u64, u64)> {
-        let after = |first: u64| first + (self.end - first).div_ceil(self.shares);
-        let claim = |first| (first < self.end).then(|| after(first));
-        let first = self.next.fetch_update(Relaxed, Relaxed, claim).ok()?;
-        Some((first, after(first)))
-    }
 }
 
 /// Lends `work` this thread's scratch memory, which is kept between launches.

@@ -24,7 +24,8 @@ const FIELD: u64 = 0xFFFF;
 const INVITED: u32 = 16;
 const SERIAL: u32 = 32;
 
-type Job<'a> = &'a (dyn Fn() + Sync);
+/// It gets the helper's number, from 1.
+type Job<'a> = &'a (dyn Fn(usize) + Sync);
 
 /// Valid while helpers are invited or inside.
 static JOB: AtomicPtr<Job<'static>> = AtomicPtr::new(std::ptr::null_mut());
@@ -83,7 +84,7 @@ fn help(index: u64) {
         };
         if poll(join) {
             // SAFETY: this thread is counted as inside, so the job's owner is still in `try_share`.
-            unsafe { (*JOB.load(Relaxed))() };
+            unsafe { (*JOB.load(Relaxed))(index as usize + 1) };
             STATE.fetch_sub(1, Release);
         } else {
             thread::park();
