@@ -24,7 +24,8 @@ pub enum Binding {
 #[derive(Default)]
 struct Scope<'a> {
     names: HashMap<&'a str, Binding>,
-    /// By prefix. A register is allocated when it is first named.
+    /// By name, and by prefix: `a` and `a<2>` are different. A register is allocated when it is first named.
+    single: HashMap<&'a str, Registers<'a>>,
     numbered: HashMap<&'a str, Registers<'a>>,
     labels: HashMap<&'a str, Label>,
 }
@@ -91,7 +92,12 @@ impl<'a> Scopes<'a> {
     }
 
     pub fn declare_registers(&mut self, registers: &Registers<'a>) {
-        self.innermost().numbered.insert(registers.name, *registers);
+        let scope = self.innermost();
+        let declared = match registers.count {
+            Some(_) => &mut scope.numbered,
+            None => &mut scope.single,
+        };
+        declared.insert(registers.name, *registers);
     }
 
     pub fn declare(&mut self, variable: &Variable<'a>, out: &mut Builder) -> Parsed<()> {
@@ -120,10 +126,7 @@ impl<'a> Scopes<'a> {
             if let Some(&binding) = scope.names.get(name) {
                 return Ok(binding);
             }
-            let single = scope
-                .numbered
-                .get(name)
-                .filter(|declared| declared.count.is_none());
+            let single = scope.single.get(name);
             let in_range = |declared: &&Registers| {
                 digits
                     .parse()

@@ -181,3 +181,11 @@ fn an_unknown_instruction_is_an_error_at_its_line() {
         );
     }
 }
+
+#[test]
+fn a_register_may_share_its_name_with_a_numbered_set() {
+    let store = |value: &str| format!("mad.wide.u32 %g, {value}, 4, %g; st.global.u32 [%g], %t;");
+    let both = "{ .reg .b32 a; .reg .b32 a<2>; mov.u32 a, 0; mov.u32 a1, 128;";
+    assert!(run(&[both, &store("a"), "}"]).is_ok());
+    assert_eq!(fault(&[both, &store("a1"), "}"]).0, FaultKind::OutOfBounds);
+}
