@@ -82,10 +82,14 @@ fn ptx_is_for_the_widest_target_that_has_its_instructions() {
     let scaled = "{ .reg .b32 r; .reg .f32 f; \
         mma.sync.aligned.m16n8k64.row.col.kind::mxf4.block_scale.f32.e2m1.e2m1.f32.ue8m0 \
         {f, f, f, f}, {r, r, r, r}, {r, r}, {f, f, f, f}, r, {0, 0}, r, {0, 0}; }";
+    let scaled_beside_i8 = product("i8")
+        + "{ .reg .b32 r; .reg .b64 d; .reg .pred p; \
+           tcgen05.mma.cta_group::1.kind::mxf8f6f4.block_scale.block32 [r], d, d, r, [r], [r], p; }";
     for (arch, instruction, target) in [
         ("sm_100", "membar.gl;", "sm_100"),
         ("sm_100", &product("f16"), "sm_100f"),
         ("sm_100", &product("i8"), "sm_100a"),
+        ("sm_100", &scaled_beside_i8, "sm_100a"),
         ("sm_103", &product("f16"), "sm_103f"),
         ("sm_120", scaled, "sm_120f"),
         ("sm_121", scaled, "sm_121f"),

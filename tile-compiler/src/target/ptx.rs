@@ -3,7 +3,7 @@
 //! Code for `sm_100` runs on any later GPU, for `sm_100f` on the later chips of its family, and for
 //! `sm_100a` on that chip alone.
 
-/// The first version of PTX with family targets, times ten.
+/// The first version of PTX with family targets and with `.block32`, times ten.
 const FAMILIES: u32 = 88;
 
 /// An instruction with both words of a pair needs the target of its chip.
@@ -22,6 +22,10 @@ pub(super) fn target(arch: &str, version: u32, module: &str) -> (String, u32) {
     let calls = || (module.lines()).filter(|line| line.starts_with(' ') && line.contains("call "));
     let is_of_chip = |call: &str| {
         (OF_CHIP.iter()).any(|[opcode, word]| call.contains(opcode) && call.contains(word))
+    };
+    let version = match calls().any(|call| call.contains(".block32")) {
+        true => version.max(FAMILIES),
+        false => version,
     };
     // Hopper has no family, and later GPUs are better served by any other image.
     if arch == "sm_90" || calls().any(is_of_chip) {
