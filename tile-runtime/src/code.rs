@@ -29,7 +29,7 @@ pub struct GpuCode {
     /// The cubin or hsaco. It is empty if there is none.
     pub binary: &'static [u8],
     /// The PTX, or for AMD the optimised LLVM IR. Only the simulator reads that, so it may be empty
-    /// unless [`SIM`] is true.
+    /// unless `SIM` is true.
     pub text: &'static [u8],
     /// The parameters that follow the slots.
     pub tensor_maps: &'static [TensorMap],

@@ -173,17 +173,12 @@ impl Proof<'_> {
                 let below = |low: &Linear, high: &Linear, gap| {
                     self.is_at_most_zero(raised(low.plus(-1, high), gap), assumed)
                 };
-                match (op, outcome) {
-                    (CompareOp::Lt, true) | (CompareOp::Ge, false) => below(&a, &b, 1),
-                    (CompareOp::Le, true) | (CompareOp::Gt, false) => below(&a, &b, 0),
-                    (CompareOp::Gt, true) | (CompareOp::Le, false) => below(&b, &a, 1),
-                    (CompareOp::Ge, true) | (CompareOp::Lt, false) => below(&b, &a, 0),
-                    (CompareOp::Ne, true) | (CompareOp::Eq, false) => {
+                match op.as_order([&a, &b], outcome) {
+                    Some((low, high, gap)) => below(low, high, gap),
+                    None if (op == CompareOp::Ne) == outcome => {
                         below(&a, &b, 1) || below(&b, &a, 1)
                     }
-                    (CompareOp::Eq, true) | (CompareOp::Ne, false) => {
-                        below(&a, &b, 0) && below(&b, &a, 0)
-                    }
+                    None => below(&a, &b, 0) && below(&b, &a, 0),
                 }
             }
             _ => false,

@@ -140,6 +140,19 @@ pub enum CompareOp {
     Ge,
 }
 
+impl CompareOp {
+    /// `(low, high, gap)`, such that two integers compare with this `outcome` just if `low + gap ≤ high`.
+    pub fn as_order<T>(self, [a, b]: [T; 2], outcome: bool) -> Option<(T, T, i64)> {
+        match (self, outcome) {
+            (Self::Lt, true) | (Self::Ge, false) => Some((a, b, 1)),
+            (Self::Le, true) | (Self::Gt, false) => Some((a, b, 0)),
+            (Self::Gt, true) | (Self::Le, false) => Some((b, a, 1)),
+            (Self::Ge, true) | (Self::Lt, false) => Some((b, a, 0)),
+            (Self::Eq | Self::Ne, _) => None,
+        }
+    }
+}
+
 /// What an [`Expr::Packed`] makes of its two operands. A GPU does it for two or four iterations at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Packed {

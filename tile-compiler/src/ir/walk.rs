@@ -1,5 +1,7 @@
 //! What each operation uses, defines and contains, stated once for every pass.
 
+use std::collections::BTreeMap;
+
 use super::{
     Access, Block, Carried, CpuOp, Expr, GpuOp, Op, Operand, Part, Product, Stmt, TensorStep,
     Total, Update, Value, View,
@@ -231,6 +233,18 @@ impl Block {
         for stmt in &self.stmts {
             stmt.walk(visit);
         }
+    }
+
+    /// Every value that is defined at any depth, with its expression if it has one.
+    pub fn definitions(&self) -> BTreeMap<Value, Option<Expr>> {
+        let mut all = BTreeMap::new();
+        self.walk(&mut |stmt| match stmt.op {
+            Op::Let(value, expr) => _ = all.insert(value, Some(expr)),
+            ref op => {
+                all.extend((op.results().into_iter().chain(op.arguments())).map(|&it| (it, None)))
+            }
+        });
+        all
     }
 
     /// As [`Block::walk`], with leave to change them.

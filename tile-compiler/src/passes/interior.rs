@@ -103,21 +103,10 @@ struct Masks<'a> {
 
 impl Masks<'_> {
     fn collect(&mut self, body: &Block, constants: &BTreeSet<Value>) {
+        self.inside = body.definitions();
         let mut statements = 0;
         body.walk(&mut |stmt| {
             statements += 1;
-            let expr = if let Op::Let(_, expr) = stmt.op {
-                Some(expr)
-            } else {
-                None
-            };
-            self.inside.extend(
-                stmt.op
-                    .results()
-                    .into_iter()
-                    .chain(stmt.op.arguments())
-                    .map(|&value| (value, expr)),
-            );
             let is_idle = |arm: &Block| {
                 arm.stmts.is_empty() && arm.yields.iter().all(|it| constants.contains(it))
             };

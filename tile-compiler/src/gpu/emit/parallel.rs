@@ -10,9 +10,9 @@ use super::values::Scalar;
 use crate::gpu::facts::{Loop, fragment};
 use crate::gpu::layout::{Axis, Digit, Layout, Node, product};
 use crate::gpu::passes::direct::Fill;
-use crate::gpu::passes::edges::is_short;
+use crate::gpu::passes::edges;
 use crate::gpu::passes::roll::batch_size;
-use crate::ir::{Access, Memory};
+use crate::ir::Access;
 use crate::llvm::{Ty, Val};
 
 /// The batch of a loop that touches no memory. More would only keep more values alive at once.
@@ -91,18 +91,12 @@ impl Emitter<'_> {
     pub(super) fn parallel(&mut self, parallel: Loop, rounds: &Rounds) {
         let layout = &self.layouts[&Node::Loop(parallel.indices[0])];
         let bases = self.bases(layout);
-        let tested = self.machine.tested;
-        let stores = |it: &(&Access, bool)| it.1 && matches!(it.0.memory, Memory::Tensor(_));
-        if self.machine.aligned
-            && is_short(parallel, self.machine)
-            && parallel.accesses().iter().any(stores)
-        {
-            self.machine.tested = self.kernel.tensors.ids().collect();
-        }
+        let outside = self.machine;
+        self.machine = edges::machine_in(parallel, self.kernel, outside);
         self.each_round(rounds, &bases, &mut |this, bases| {
             this.batches(parallel, layout, &rounds.spans, bases)
         });
-        self.machine.tested = tested;
+        self.machine = outside;
     }
 
     fn batches(&mut self, parallel: Loop, layout: &Layout, spans: &[u32], bases: &[Base]) {

@@ -9,16 +9,25 @@ use crate::abi::{Condition, Slots};
 use crate::gpu::facts::{ColumnMajor, Facts, Loop};
 use crate::gpu::layout::{Layouts, Node};
 use crate::gpu::machine::{Machine, alignment};
-use crate::ir::{BinaryOp, CompareOp, Expr, Kernel, Memory, Op, TensorId, Value};
+use crate::ir::{Access, BinaryOp, CompareOp, Expr, Kernel, Memory, Op, TensorId, Value};
 
 /// The comparisons to round, each with the tensor whose rows it tests and the vector's width.
 pub struct Edges(BTreeMap<Value, (TensorId, u32)>);
 
 /// Whether a loop has so few iterations that its vectors are not worth a condition on the launch. A GEMV's
 /// few results would else need the number of rows to be a multiple of them.
-pub fn is_short(parallel: Loop, machine: Machine) -> bool {
+fn is_short(parallel: Loop, machine: Machine) -> bool {
     let count = (parallel.extents.iter()).fold(1u32, |count, &it| count.saturating_mul(it));
     count < machine.gpu.warp
+}
+
+/// What a loop may assume. A short one that stores tests its tensors' alignment as it runs.
+pub fn machine_in(parallel: Loop, kernel: &Kernel, mut machine: Machine) -> Machine {
+    let stores = |it: &(&Access, bool)| it.1 && matches!(it.0.memory, Memory::Tensor(_));
+    if machine.aligned && is_short(parallel, machine) && parallel.accesses().iter().any(stores) {
+        machine.tested = kernel.tensors.ids().collect();
+    }
+    machine
 }
 
 impl Edges {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::analyses::linear::Linear;
 use crate::gpu::facts::Facts;
-use crate::ir::{BinaryOp, Block, Builder, CompareOp, Expr, Kernel, Op, Type, UnaryOp, Value};
+use crate::ir::{BinaryOp, Block, Builder, Expr, Kernel, Op, Type, UnaryOp, Value};
 
 /// Sums below this, and their differences, are exact as `i64`.
 const MODERATE: i128 = 1 << 60;
@@ -32,14 +32,8 @@ pub struct Turns<'a> {
 
 impl<'a> Turns<'a> {
     pub fn of(kernel: &'a Kernel, facts: &'a Facts, op: &Op, index: Value, body: &Block) -> Self {
-        let mut inside = BTreeMap::from_iter(op.arguments().into_iter().map(|&it| (it, None)));
-        body.walk(&mut |stmt| {
-            let defined = stmt.op.results().into_iter().chain(stmt.op.arguments());
-            inside.extend(defined.map(|&it| (it, None)));
-            if let Op::Let(value, expr) = stmt.op {
-                inside.insert(value, Some(expr));
-            }
-        });
+        let mut inside = body.definitions();
+        inside.extend(op.arguments().into_iter().map(|&it| (it, None)));
         inside.remove(&index);
         Self {
             kernel,
@@ -71,13 +65,7 @@ impl<'a> Turns<'a> {
                 Some(Turn::Either(op, Box::new([a?, b?])))
             }
             Expr::Compare(op, a, b) => {
-                let (low, high, gap) = match (op, outcome) {
-                    (CompareOp::Lt, true) | (CompareOp::Ge, false) => (a, b, 1),
-                    (CompareOp::Le, true) | (CompareOp::Gt, false) => (a, b, 0),
-                    (CompareOp::Gt, true) | (CompareOp::Le, false) => (b, a, 1),
-                    (CompareOp::Ge, true) | (CompareOp::Lt, false) => (b, a, 0),
-                    (CompareOp::Eq | CompareOp::Ne, _) => return None,
-                };
+                let (low, high, gap) = op.as_order([a, b], outcome)?;
                 let mut least = self.exact(low)?.plus(-1, self.exact(high)?);
                 let factor = u64::try_from(-least.factor(self.index)).ok()?;
                 least.terms.retain(|term| term.0 != self.index);
