@@ -71,3 +71,27 @@ pub fn complex_products(
         }
     }
 }
+
+/// Sums the first `length` rows of pages of `size` rows, 16 at a time. Each step adds how many it took.
+#[kernel(config(threads = 32))]
+pub fn paged_sums(
+    #[shape(pages, size, 8)] x: &Tensor<i32>,
+    #[shape(16, 8)] y: &mut Tensor<i32>,
+    length: usize,
+    first: u32,
+) {
+    let each = size.div_ceil(16);
+    for [_] in grid([1]) {
+        let (mut rows, mut sums) = (shared::<i32>([16, 8]), fragment::<i32>([16, 8]));
+        for step in pipelined(first as usize..pages * each, 2) {
+            let (page, from) = (step / each, step % each * 16);
+            let used = length.saturating_sub(page * size).min(size);
+            let count = used.saturating_sub(from).min(16);
+            copy(x.at([page, from, 0]).limit([count, 8]), &mut rows);
+            for [i, j] in parallel([16, 8]) {
+                sums[[i, j]] += rows[[i, 7 - j]] + count as i32;
+            }
+        }
+        copy(&sums, y.at_mut([0, 0]));
+    }
+}

@@ -1,6 +1,6 @@
 //! Loops that stream through tensors, and what a GPU takes out of their steps.
 
-use conformance::{complex_products, decaying_sums, gathered_taps};
+use conformance::{complex_products, decaying_sums, gathered_taps, paged_sums};
 
 use crate::{assert_same, floats, on_each_device, small};
 
@@ -81,6 +81,32 @@ fn interleaved_parts_are_right_up_to_any_edge() {
                 [a * re - b * im, a * im + b * re]
             });
             assert_same(&y.to_vec()?, want, [rows, half]);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_step_knows_how_many_rows_were_fetched_for_it() {
+    on_each_device(|device| {
+        for (pages, size, length, first) in [
+            (0, 16, 5, 0),
+            (1, 7, 7, 0),
+            (3, 40, 97, 0),
+            (3, 40, usize::MAX, 4),
+            (4, 16, 17, 3),
+            (2, 33, 50, 9),
+        ] {
+            let (x, each) = (small(pages * size * 8), usize::div_ceil(size, 16));
+            let (mut y, mut want) = (device.zeros([16, 8])?, vec![0; 16 * 8]);
+            paged_sums(&device.upload(&x, [pages, size, 8])?, &mut y, length, first)?;
+            for row in 0..length.min(pages * size) {
+                if row / size * each + row % size / 16 >= first as usize {
+                    want.iter_mut().for_each(|sum| *sum += 1);
+                    (0..8).for_each(|j| want[row % size % 16 * 8 + j] += x[row * 8 + 7 - j]);
+                }
+            }
+            assert_same(&y.to_vec()?, want, (pages, size, length, first));
         }
         Ok(())
     });

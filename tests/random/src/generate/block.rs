@@ -181,6 +181,7 @@ impl Generator {
                 Self::scaled_extremes,
                 Self::running_totals,
                 Self::flat_steps,
+                Self::ragged_steps,
             ])(self),
             _ => self.parallel(&tile),
         }

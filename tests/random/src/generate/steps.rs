@@ -30,6 +30,27 @@ impl Generator {
         ));
     }
 
+    /// A pipelined loop whose steps work out at length how many rows to take, and use that number again.
+    pub fn ragged_steps(&mut self) {
+        let shape @ [rows, columns] = [self.side().min(16), self.side().min(16)];
+        let sides = [6, rows, columns].map(|it| it.to_string());
+        let x = self.whole(Kind::Input, Type::I32, &sides, 0..0, SMALL).name;
+        let [tile, sums] = [(SMALL, 30), (WILD, 70)]
+            .map(|(bound, fragment)| self.declare(Type::I32, &shape, bound, fragment).name);
+        let [first, end, seed] = [3, 9, 5].map(|end| self.computed_index(end));
+        let mut count = format!("(step ^ {seed})");
+        for _ in 0..self.rng.u8(1..8) {
+            let (factor, term, modulus) = (self.rng.u8(2..9), self.rng.u8(..9), self.rng.u8(5..40));
+            count = format!("(({count} * {factor} + {term}) % {modulus})");
+        }
+        let stages = self.rng.u8(2..5);
+        self.line(format!(
+            "for step in pipelined({first}..{end}, {stages}) {{ let count = {count}.min({rows}); \
+            copy({x}.at([step, 0, 0]).limit([count, {columns}]), &mut {tile}); for [i, j] in parallel({shape:?}) {{ \
+            {sums}[[i, j]] = {sums}[[i, j]].wrapping_mul(3).wrapping_add({tile}[[i, j]] + count as i32); }} }}"
+        ));
+    }
+
     pub fn step_statement(&mut self) {
         let shape = self.shape();
         match self.rng.u8(..12) {

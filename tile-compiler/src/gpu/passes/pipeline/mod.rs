@@ -7,6 +7,7 @@
 
 mod invariants;
 mod overruns;
+mod remember;
 mod ring;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -82,9 +83,14 @@ pub fn pipeline(
                     && !rings.is_empty()
                     && overruns.can_stop(b.kernel, &copies);
             }
-            let prefetched = this.prefetch(b, &copies);
+            let fetch = this.prefetch(b, &copies);
+            let prefetched = fetch.is_some();
             this.add_ring(b, &rings, &copies);
             this.drop_unused();
+            match fetch {
+                Some(fetch) if overruns.can_stop(b.kernel, &fetch) => this.remember(b, &fetch, 1),
+                _ => this.remember(b, &copies, stages - 1),
+            }
             let produced = this
                 .body
                 .stmts
@@ -219,8 +225,8 @@ impl Pipeliner<'_> {
     }
 
     /// Makes the body read its tensors from registers, which each iteration fills for the next.
-    /// `copies` have been taken out of the body, but are still the loop's.
-    fn prefetch(&mut self, b: &mut Builder, copies: &[Stmt]) -> bool {
+    /// `copies` have been taken out of the body, but are still the loop's. Gives what fills them.
+    fn prefetch(&mut self, b: &mut Builder, copies: &[Stmt]) -> Option<Vec<Stmt>> {
         let dependence = Dependence::of(&self.body, copies, &self.carried);
         let mut budget =
             u64::from(4 * self.machine.threads * self.machine.registers() / PREFETCH_SHARE);
@@ -247,9 +253,7 @@ impl Pipeliner<'_> {
             let effects = Effects::of(stmt);
             staged.iter().any(|&tile| effects.reads(Memory::Tile(tile)))
         };
-        let Some(last) = self.body.stmts.iter().rposition(consumes) else {
-            return false;
-        };
+        let last = self.body.stmts.iter().rposition(consumes)?;
 
         let runs = b.compare(CompareOp::Lt, self.start, self.end);
         b.when(runs, |b| self.run_at(b, &fetch, self.start));
@@ -267,7 +271,7 @@ impl Pipeliner<'_> {
             Vec::new()
         });
         self.body.stmts.splice(last + 1..last + 1, next.stmts);
-        true
+        Some(fetch)
     }
 
     /// Makes a `Parallel` loop read fragments in place of tensors, where it loads along just these
