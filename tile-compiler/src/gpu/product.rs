@@ -1,5 +1,6 @@
 //! How a `Gemm` is cut into matrix instructions and shared out among warps.
 
+pub mod handover;
 pub mod transposing;
 
 use super::lanes::{LANES, Lanes, QUARTER};

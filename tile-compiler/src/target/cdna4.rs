@@ -5,15 +5,14 @@ use super::matrix::Digit::{self, Lane, Register};
 use super::matrix::{CDNA3, Instruction, mfma16, mfma32};
 use crate::ir::Type::{self, BF16, F8E4M3, F8E5M2, F16, I8, U8};
 
-/// Each side of these has a format of its own, and may have scales.
-const ANY_FORMAT_32: &str = "scale.f32.32x32x64.f8f6f4.v8i32.v8i32";
-const ANY_FORMAT_16: &str = "scale.f32.16x16x128.f8f6f4.v8i32.v8i32";
+/// Each side has a format of its own, and may have scales. The 32 × 32 × 64 form is as fast, but a
+/// reader of its result must wait 20 cycles, and LLVM looks back only 19.
+const ANY_FORMAT: &str = "scale.f32.16x16x128.f8f6f4.v8i32.v8i32";
 
 const EIGHTS: &[Digit] = &[Register(8), Lane(16, 4)];
 /// The order in which a lane holds the columns of two results, which a second product can then take.
 const FOURS: &[Digit] = &[Register(4), Lane(16, 4), Register(2)];
-const BYTES_32: &[Digit] = &[Register(16), Lane(32, 2), Register(2)];
-const BYTES_16: &[Digit] = &[Register(16), Lane(16, 4), Register(2)];
+const BYTES: &[Digit] = &[Register(16), Lane(16, 4), Register(2)];
 
 const fn halves32(name: &'static str, input: Type) -> Instruction {
     Instruction {
@@ -41,10 +40,8 @@ pub(super) const MATRIX: &[Instruction] = &[
     mfma16("f32.16x16x32.bf16", BF16, FOURS),
     bytes32("i32.32x32x32.i8", I8, &[Register(16), Lane(32, 2)]),
     mfma16("i32.16x16x64.i8", I8, &[Register(16), Lane(16, 4)]),
-    bytes32(ANY_FORMAT_32, F8E4M3, BYTES_32),
-    bytes32(ANY_FORMAT_32, F8E5M2, BYTES_32),
-    mfma16(ANY_FORMAT_16, F8E4M3, BYTES_16),
-    mfma16(ANY_FORMAT_16, F8E5M2, BYTES_16),
+    mfma16(ANY_FORMAT, F8E4M3, BYTES),
+    mfma16(ANY_FORMAT, F8E5M2, BYTES),
     // The rest are for tiles that are too shallow for those, and for wider types.
     mfma16("f32.16x16x32.fp8.fp8", F8E4M3, EIGHTS),
     mfma16("f32.16x16x32.bf8.bf8", F8E5M2, EIGHTS),
@@ -57,10 +54,7 @@ pub(super) const MATRIX: &[Instruction] = &[
 
 /// A lane holds half as many bytes of 4-bit floats, at the same places.
 pub(super) const SCALED: &[Instruction] = &[
-    bytes32(ANY_FORMAT_32, F8E4M3, BYTES_32),
-    bytes32(ANY_FORMAT_32, F8E5M2, BYTES_32),
-    bytes32(ANY_FORMAT_32, U8, BYTES_32),
-    mfma16(ANY_FORMAT_16, F8E4M3, BYTES_16),
-    mfma16(ANY_FORMAT_16, F8E5M2, BYTES_16),
-    mfma16(ANY_FORMAT_16, U8, BYTES_16),
+    mfma16(ANY_FORMAT, F8E4M3, BYTES),
+    mfma16(ANY_FORMAT, F8E5M2, BYTES),
+    mfma16(ANY_FORMAT, U8, BYTES),
 ];

@@ -46,8 +46,10 @@ pub struct Gpu {
     pub converts_scaled: bool,
     /// Whether `f32` converts to `bf16` in one instruction.
     pub converts_bf16: bool,
-    /// Whether one instruction adds or multiplies two pairs of `f32`.
+    /// Whether one instruction adds or multiplies two pairs of `f32`, and can be relied on.
     pub packed_f32: bool,
+    /// Whether two `f32` multiply-adds issue together, if their operands lie in different banks of registers.
+    pub dual_issue: bool,
     /// The most elements that one atomic add takes, for `f16`, `bf16` and `f32`. With 0, even one
     /// needs a compare-and-swap loop.
     pub atomic_add: [u32; 3],
@@ -82,6 +84,7 @@ const SM_80: Gpu = Gpu {
     converts_scaled: false,
     converts_bf16: true,
     packed_f32: false,
+    dual_issue: false,
     atomic_add: [2, 0, 1],
     buffer_flags: 0,
     wide_read_banks: 32,
@@ -136,6 +139,7 @@ const GFX90A: Gpu = Gpu {
     converts_scaled: false,
     converts_bf16: false,
     packed_f32: true,
+    dual_issue: false,
     atomic_add: [2, 0, 1],
     buffer_flags: 0x0002_7000,
     wide_read_banks: 32,
@@ -159,6 +163,7 @@ const GFX1100: Gpu = Gpu {
     thread_registers: 256,
     block_registers: 196608,
     packed_f32: false,
+    dual_issue: true,
     atomic_add: [0, 0, 1],
     buffer_flags: 0x3102_7000,
     matrix: matrix::RDNA3,
@@ -234,6 +239,8 @@ pub static GPUS: [Gpu; 20] = [
         transposing_reads: true,
         converts_scaled: true,
         converts_bf16: true,
+        // It sometimes drops a term where the low half reads a high register, which LLVM makes it do.
+        packed_f32: false,
         wide_read_banks: 64,
         wide_read_order: [0, 3, 5, 6, 1, 2, 4, 7],
         matrix: cdna4::MATRIX,
@@ -287,9 +294,15 @@ impl Gpu {
                 let (target, version) = ptx::target(self.name, self.ptx, module);
                 ("nvptx64-nvidia-cuda", target, format!("+ptx{version}"))
             }
-            // With this feature LLVM turns sums of byte products into `v_dot4`. That step crashes
-            // on some sums, and gets others wrong where the simulator cannot see it.
-            Vendor::Amd => ("amdgcn-amd-amdhsa", self.name.into(), "-dot7-insts".into()),
+            Vendor::Amd => {
+                // With this feature LLVM turns sums of byte products into `v_dot4`. That step crashes
+                // on some sums, and gets others wrong where the simulator cannot see it.
+                let mut features = "-dot7-insts".to_owned();
+                if self.has(Family::Mfma) && !self.packed_f32 {
+                    features += ",-packed-fp32-ops";
+                }
+                ("amdgcn-amd-amdhsa", self.name.into(), features)
+            }
         };
         LlvmTarget {
             triple: triple.into(),

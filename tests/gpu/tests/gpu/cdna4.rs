@@ -110,7 +110,7 @@ fn each_shape_gets_its_instructions() {
         ("f16", [16, 16, 16], 128, &["16x16x16f16", "tr16", "i32 4,"]),
         ("i8", [64, 64, 64], 256, &["32x32x32.i8", "tr8"]),
         ("i8", [16, 32, 128], 128, &["16x16x64.i8", "tr8"]),
-        ("f8e4m3", [64, 64, 64], 64, &["32x32x64.f8f6f4", "tr8"]),
+        ("f8e4m3", [64, 64, 128], 64, &["16x16x128.f8f6f4", "tr8"]),
         ("f8e5m2", [16, 64, 128], 256, &["16x16x128.f8f6f4", "tr8"]),
         ("f8e4m3", [32, 32, 32], 256, &["16x16x32.fp8.fp8", "tr8"]),
         ("f32", [32, 64, 16], 128, &["16x16x4f32"]),
@@ -253,15 +253,15 @@ fn llvm_adds_no_wait_of_its_own() {
 fn counts() {
     for (name, most, triton) in [
         ("matmul:f16", 59, 68),
-        ("linear_gelu", 42, 56),
-        ("attention:D=64", 157, 253),
-        ("attention:D=128", 140, 197),
+        ("linear_gelu", 43, 56),
+        ("attention:D=64", 177, 253),
+        ("attention:D=128", 160, 197),
         ("int4_gemm", 114, 153),
         ("mxfp4_gemm", 80, 188),
         ("bitnet_gemm", 58, 97),
-        ("fp8_gemm", 34, 45),
-        ("mx_gemm:f8e4m3f8e4m3", 75, 99),
-        ("mx_gemm:f4x2f4x2", 62, 147),
+        ("fp8_gemm", 33, 45),
+        ("mx_gemm:f8e4m3f8e4m3", 71, 99),
+        ("mx_gemm:f4x2f4x2", 61, 147),
     ] {
         let code = Example::named(name).prepare("gfx950").kernel.machine_code();
         let fits = code.overhead() <= most.min(triton) && code.in_loop("barrier") == 1;

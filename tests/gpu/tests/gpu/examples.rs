@@ -20,8 +20,8 @@ const COUNTS: &[(&str, [u64; 4], [u64; 4])] = &[
     ("packed_attention:D=128", [270, 266, 165, 239], [1, 1, 2, 5]),
     ("attention_statistics", [205, 189, 105, 184], [1, 0, 2, 5]),
     ("attention_backward", [318, 254, 250, 383], [2, 2, 3, 3]),
-    ("paged_attention:D=64", [215, 216, 261, 324], [3, 3, 5, 5]),
-    ("paged_attention:D=128", [254, 255, 297, 373], [3, 3, 5, 4]),
+    ("paged_attention:D=64", [181, 184, 215, 275], [3, 3, 5, 5]),
+    ("paged_attention:D=128", [219, 223, 252, 328], [3, 3, 5, 4]),
     ("decode_split", [172, 166, 177, 204], [3, 3, 5, 5]),
 ];
 
@@ -101,4 +101,17 @@ fn a_product_by_multiply_adds_loads_whole_vectors() {
         (code.in_loop("shared_load"), wide, code.spill_bytes),
         (24, 24, 0)
     );
+}
+
+#[test]
+fn multiply_adds_issue_in_pairs_on_rdna() {
+    for arch in ["gfx1100", "gfx1201"] {
+        let code = Example::named("matmul:f32")
+            .prepare(arch)
+            .kernel
+            .machine_code();
+        let count = |wanted: &str| code.opcodes(|name| name == wanted);
+        let counts = ["v_dual_fmac_f32", "v_fmac_f32_e32", "s_delay_alu"].map(count);
+        assert_eq!((counts, code.spill_bytes), ([63, 2, 0], 0), "{arch}");
+    }
 }

@@ -10,6 +10,7 @@ mod dots;
 mod examples;
 mod exec_mask;
 mod fallback;
+mod hazards;
 mod layouts;
 mod machine_code;
 mod order;

@@ -50,20 +50,8 @@ impl Hardware for Amd {
     }
 
     fn shuffle(&self, f: &mut Function, word: Val, mask: u32, lane: Val) -> Val {
-        let (all, no) = (Val::i32(0xF), Val::bool(false));
         match mask {
-            1 | 2 => {
-                let quad = (0..4).map(|lane| (lane ^ mask) << (2 * lane)).sum();
-                let arguments = [
-                    Val::poison(Ty::I32),
-                    word,
-                    Val::i32(quad),
-                    all,
-                    all,
-                    Val::bool(true),
-                ];
-                f.call(Ty::I32, "llvm.amdgcn.update.dpp.i32", &arguments)
-            }
+            1 | 2 => shuffle_in_quad(f, word, mask),
             16 if self.warp == 32 => {
                 let arguments = [
                     Val::poison(Ty::I32),
@@ -71,7 +59,7 @@ impl Hardware for Amd {
                     Val::i32(0x7654_3210),
                     Val::i32(0xFEDC_BA98),
                     Val::bool(true),
-                    no,
+                    Val::bool(false),
                 ];
                 f.call(Ty::I32, "llvm.amdgcn.permlanex16.i32", &arguments)
             }
@@ -106,6 +94,23 @@ impl Hardware for Amd {
             _ => None,
         }
     }
+}
+
+/// The `word` of the lane whose number differs by `mask`, which is below 4.
+fn shuffle_in_quad(f: &mut Function, word: Val, mask: u32) -> Val {
+    let quad = Val::i32((0..4).map(|lane| (lane ^ mask) << (2 * lane)).sum());
+    let (old, all) = (Val::poison(Ty::I32), Val::i32(0xF));
+    let arguments = [old, word, quad, all, all, Val::bool(true)];
+    f.call(Ty::I32, "llvm.amdgcn.update.dpp.i32", &arguments)
+}
+
+/// The same value, by way of an instruction that LLVM never removes.
+pub fn pass_through(f: &mut Function, value: Val) -> Val {
+    let packed = f.bitcast(value, words(value.ty));
+    let mut each = f.unpack(packed);
+    each[0] = shuffle_in_quad(f, each[0], 0);
+    let packed = f.pack(&each);
+    f.bitcast(packed, value.ty)
 }
 
 /// CDNA's `s_waitcnt`, until at most this many accesses to tensors and to shared memory are in flight.

@@ -6,8 +6,7 @@ use super::rounds::{Base, Rounds};
 use super::{Emitter, amd, nvidia};
 use crate::gpu::layout::{Digit, Layout};
 use crate::gpu::machine::VECTOR_BYTES;
-use crate::gpu::product::transposing;
-use crate::gpu::product::{Product, Tiling};
+use crate::gpu::product::{Product, Tiling, handover, transposing};
 use crate::ir::{Access, Memory, Operand, Part, TileId};
 use crate::llvm::{Ty, Val};
 use crate::target::matrix::{Family, held};
@@ -88,6 +87,12 @@ impl Emitter<'_> {
             for (column, columns) in columns.chunks(held(instruction.c_columns)).enumerate() {
                 let points = crate::gpu::layout::product(&[rows.to_vec(), columns.to_vec()]);
                 pieces.push((row, column, self.read_padded(product.acc, &points), points));
+            }
+        }
+
+        if handover::is_needed(product, self.kernel, self.machine, self.layouts) {
+            for (_, _, sums, _) in &mut pieces {
+                sums[0] = amd::pass_through(&mut self.f, sums[0]);
             }
         }
 

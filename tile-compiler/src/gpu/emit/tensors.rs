@@ -174,7 +174,7 @@ impl Emitter<'_> {
 
     /// An AMD buffer that starts at the block's part of the address, and the thread's 32-bit offset
     /// in it, if that is small enough. The hardware then does the guarding.
-    pub(super) fn buffer(&mut self, tensor: TensorId, group: &Group) -> Option<amd::Buffer> {
+    fn buffer(&mut self, tensor: TensorId, group: &Group, stores: bool) -> Option<amd::Buffer> {
         if self.is_nvidia() || !self.machine.aligned {
             return None;
         }
@@ -235,7 +235,8 @@ impl Emitter<'_> {
         ) < NARROW / 2
             && group.index.iter().all(|index| index.is_narrow())
             && strides.iter().all(|stride| stride.as_constant().is_some());
-        let (base, skipped) = if small && group.mask == Val::bool(true) {
+        // After a store with such an offset, LLVM may overwrite the data before CDNA 3 or 4 has read it.
+        let (base, skipped) = if small && !stores && group.mask == Val::bool(true) {
             (
                 self.arguments[self.slots.address(tensor)],
                 self.weighted(&group.index, &strides, Ty::I32, |index| index.uniform),
@@ -252,7 +253,7 @@ impl Emitter<'_> {
         ))
     }
 
-    /// The same, with the block's place along a row as an offset from the row's start. That takes fewer
+    /// The same for a load, with the block's place along a row as an offset from the row's start. That takes fewer
     /// instructions to step than an address does.
     pub(super) fn row_buffer(&mut self, tensor: TensorId, mut group: Group) -> Option<amd::Buffer> {
         let (axis, each) = (
@@ -261,10 +262,10 @@ impl Emitter<'_> {
         );
         let last = &mut group.index[axis];
         if axis == 0 || !last.is_narrow() || last.uniform.as_constant().is_some() {
-            return self.buffer(tensor, &group);
+            return self.buffer(tensor, &group, false);
         }
         let place = std::mem::replace(&mut last.uniform, Val::i32(0));
-        let (buffer, limit) = (self.buffer(tensor, &group)?, MAX_ROW_BYTES / each);
+        let (buffer, limit) = (self.buffer(tensor, &group, false)?, MAX_ROW_BYTES / each);
         self.conditions.insert(Condition::AtMost {
             slot: self.slots.dim(tensor, axis),
             limit: limit.into(),
@@ -287,7 +288,7 @@ impl Emitter<'_> {
             self.is_hot && self.looped_inputs.contains(&tensor) && mask != Val::bool(true);
         let buffer = |group: &Group| match is_stepped {
             true => self.row_buffer(tensor, group.clone()),
-            false => self.buffer(tensor, group),
+            false => self.buffer(tensor, group, false),
         };
         if let Some(buffers) = groups.iter().map(buffer).collect::<Option<Vec<_>>>() {
             return buffers
@@ -316,7 +317,7 @@ impl Emitter<'_> {
         let mask = groups[0].mask;
         if let Some(buffers) = groups
             .iter()
-            .map(|group| self.buffer(tensor, group))
+            .map(|group| self.buffer(tensor, group, true))
             .collect::<Option<Vec<_>>>()
         {
             return buffers

@@ -13,6 +13,8 @@ use crate::passes::widen_reductions;
 
 /// The steps of a product that one pass of the fallback loop takes, so that its loads can be wide.
 const DEPTH_UNROLL: u32 = 4;
+/// With dual issue, LLVM pairs two steps' multiply-adds. More steps leave each pair waiting for the last.
+const PAIRED_UNROLL: u32 = 2;
 
 pub fn expand(kernel: &mut Kernel, machine: Machine, remarks: &mut Vec<Remark>) {
     widen_reductions(kernel);
@@ -35,7 +37,7 @@ pub fn expand(kernel: &mut Kernel, machine: Machine, remarks: &mut Vec<Remark>) 
                     text,
                     slow: true,
                 });
-                multiply_add(b, product);
+                multiply_add(b, product, machine);
             }
             None => b.push(op),
         },
@@ -77,12 +79,13 @@ fn element(b: &mut Builder, operand: Operand, point: &[Value]) -> Value {
     )
 }
 
-fn multiply_add(b: &mut Builder, product: Product) {
+fn multiply_add(b: &mut Builder, product: Product, machine: Machine) {
     let [m, n, k] = product.size(b.kernel);
-    let (sum_type, unroll) = (
-        b.kernel.tiles[product.acc].ty,
-        alignment(k.into(), DEPTH_UNROLL),
-    );
+    let sum_type = b.kernel.tiles[product.acc].ty;
+    let unroll = match machine.gpu.dual_issue && sum_type == Type::F32 {
+        true => alignment(k.into(), PAIRED_UNROLL),
+        false => alignment(k.into(), DEPTH_UNROLL),
+    };
     let steps = b.index(0u32)..b.index(k / unroll);
     b.repeat(steps, Schedule::Serial, &[], |b, step, _| {
         let first = b.binary_const(BinaryOp::Mul, step, unroll);
