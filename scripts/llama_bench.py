@@ -35,9 +35,11 @@ CANDLE = FOLDER / "candle" / "release" / "candle-peer"
 CONTEXT, PROMPT, ANSWER = 1024, 512, 128
 WORK = {f"generate {ANSWER}": ANSWER, f"prompt {PROMPT}": PROMPT}
 QUESTION, QUESTION_CONTEXT = "What is the capital of France?", 256
+# SmolLM2's template adds this, and llama.cpp's built-in copy of the template does not.
+SYSTEM = "You are a helpful AI assistant named SmolLM, trained by Hugging Face"
 # The first tokens go in at once, and each later one is scored.
-TEXT, FIRST_SCORED, END_SCORED = PEERS / "text.txt", 100, 600
-THREADS, TURNS, FIRST_TOKEN_TURNS = [2, 1], 3, 5
+TEXTS, FIRST_SCORED, END_SCORED = sorted(PEERS.glob("texts/*.txt")), 100, 600
+THREADS, TURNS, FIRST_TOKEN_TURNS = [2, 1], 3, 9
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,9 @@ class Tables:
         return ours.finish(), f"{candle.finish():.0f}" if candle else ""
 
     def first_tokens(self, name: str, model: Path, threads: int) -> None:
-        commands = {it: it.command(model, threads, QUESTION_CONTEXT) for it in ALL_SETTINGS}
+        commands = {
+            it: [*it.command(model, threads, QUESTION_CONTEXT), SYSTEM] for it in ALL_SETTINGS
+        }
         tried = {it: first_token(command, threads) for it, command in commands.items()}
         best = min(tried, key=tried.__getitem__)
         ours: list[str | Path] = [BUILT / "llama", "--tokens", "1", "--model", model]
@@ -203,9 +207,12 @@ class Tables:
             (first_token(ours, threads), first_token(commands[best], threads))
             for _ in range(FIRST_TOKEN_TURNS)
         ]
+        title = f"first token, {threads} thread{'s' * (threads > 1)}"
         own, peer = map(statistics.median, zip(*turns, strict=True))
-        title = f"first token, {threads} thread{'s' * (threads > 1)}, ms"
-        self.costs.append([name, title, *compare(own, peer, best), f"{tried[DEFAULT]:.0f}", ""])
+        cells = [*compare(own, peer, best), f"{tried[DEFAULT]:.0f}", ""]
+        self.costs.append([name, f"{title}, median ms", *cells])
+        own, peer = map(min, zip(*turns, strict=True))
+        self.costs.append([name, f"{title}, least ms", *compare(own, peer, best), "", ""])
 
     def text(self) -> str:
         rates = " and ".join(f"{self.bandwidth[it] / 1e9:.0f}" for it in sorted(THREADS))
@@ -218,22 +225,29 @@ class Tables:
 
 def agreement(model: Path) -> str:
     def score(side: Side) -> tuple[list[float], list[float], float]:
-        numbers = side.ask(f"score {FIRST_SCORED} {END_SCORED} {TEXT}")
+        numbers = [
+            it for text in TEXTS for it in side.ask(f"score {FIRST_SCORED} {END_SCORED} {text}")
+        ]
         side.finish()
         return numbers[0::3], numbers[1::3], math.exp(statistics.mean(numbers[2::3]))
 
     threads, other = THREADS[0], Settings(flash=False, repack=True)
     tokens, choices, perplexity = score(llama_cpp(model, threads, DEFAULT))
-    rows = [[f"llama.cpp ({DEFAULT})", f"{perplexity:.3f}", "", ""]]
+    rows = [[f"llama.cpp ({DEFAULT})", f"{perplexity:.3f}", "", "", ""]]
     sides = {"tile": tile(model, threads), f"llama.cpp ({other})": llama_cpp(model, threads, other)}
     for name, side in sides.items():
         own_tokens, own_choices, own = score(side)
         if own_tokens != tokens:
-            raise SystemExit(f"error: {name} finds other tokens in {TEXT}")
-        same = statistics.mean(a == b for a, b in zip(choices, own_choices, strict=True))
-        rows.append([name, f"{own:.3f}", f"{own / perplexity - 1:+.2%}", f"{same:.1%}"])
+            raise SystemExit(f"error: {name} finds other tokens in the texts")
+        same, each = (
+            [a == b for a, b in zip(choices, own_choices, strict=True)],
+            END_SCORED - FIRST_SCORED,
+        )
+        shares = [statistics.mean(same[at : at + each]) for at in range(0, len(same), each)]
+        cells = [f"{own:.3f}", f"{own / perplexity - 1:+.2%}", f"{statistics.mean(shares):.1%}"]
+        rows.append([name, *cells, f"{min(shares):.1%}"])
     header = [f"SmolLM2, {len(tokens)} tokens", "perplexity", "difference", "same greedy choice"]
-    return table(header, rows)
+    return table([*header, "in the worst text"], rows)
 
 
 def main() -> None:

@@ -1,8 +1,8 @@
 // llama.cpp, answering the requests that `scripts/llama_bench.py` describes.
 //
-//   llama_cpp LIBRARIES THREADS CONTEXT FLASH REPACK MODEL [PROMPT]
+//   llama_cpp LIBRARIES THREADS CONTEXT FLASH REPACK MODEL [SYSTEM PROMPT]
 //
-// With a prompt, it prints the first token of the answer and ends.
+// With a system message and a prompt, it prints the first token of the answer and ends.
 
 #include <math.h>
 #include <stdio.h>
@@ -54,10 +54,10 @@ static int encode(const char *text, size_t length) {
     return count;
 }
 
-static void answer(const struct llama_model *model, const char *prompt) {
+static void answer(const struct llama_model *model, const char *system, const char *prompt) {
     char text[MOST_BYTES];
-    struct llama_chat_message chat[] = {{"user", prompt}};
-    int length = llama_chat_apply_template(llama_model_chat_template(model, NULL), chat, 1, true, text, sizeof text);
+    struct llama_chat_message chat[] = {{"system", system}, {"user", prompt}};
+    int length = llama_chat_apply_template(llama_model_chat_template(model, NULL), chat, 2, true, text, sizeof text);
     require(length > 0 && length < MOST_BYTES, "apply the chat template");
     llama_token token = next(tokens, encode(text, length));
     printf("%.*s\n", llama_token_to_piece(vocabulary, token, text, sizeof text, 0, true), text);
@@ -89,7 +89,7 @@ static void attach_threads(int threads) {
 }
 
 int main(int count, char **arguments) {
-    require(count == 7 || count == 8, "understand its arguments");
+    require(count == 7 || count == 9, "understand its arguments");
     llama_log_set(log_errors, NULL);
     // This takes the best of the builds for the processor.
     ggml_backend_load_all_from_path(arguments[1]);
@@ -108,8 +108,8 @@ int main(int count, char **arguments) {
     context = llama_init_from_model(model, settings);
     require(context, "make a context");
     attach_threads(settings.n_threads);
-    if (count == 8) {
-        answer(model, arguments[7]);
+    if (count == 9) {
+        answer(model, arguments[7], arguments[8]);
         return 0;
     }
 
