@@ -273,11 +273,16 @@ def peer_binary(python: Path, peer: str, kernel: str, arch: str) -> Path:
     return binary
 
 
+def twin_records(architectures: list[str], *options: str) -> list[bench_twins.Record]:
+    script = [SCRIPTS / "twins.py", *options, "--json", "--arch", ",".join(architectures)]
+    return list(map(json.loads, run(peers_python(), *map(str, script)).splitlines()))
+
+
 def twins(architectures: list[str]) -> None:
-    script = [SCRIPTS / "twins.py", "--simulate", "--json", "--arch", ",".join(architectures)]
-    records = list(map(json.loads, run(peers_python(), *map(str, script)).splitlines()))
-    for section, rows in bench_twins.tables(records).items():
+    for section, rows in bench_twins.tables(twin_records(architectures, "--simulate")).items():
         publish(section, table(["example", *architectures], rows))
+    newest = bench_twins.counts(twin_records(bench_twins.NEWEST))
+    publish("twin-newest", table(["example", *bench_twins.NEWEST], newest))
 
 
 def gpu(architectures: list[str]) -> None:
@@ -322,9 +327,10 @@ def compile_times(python: Path, package: Package, script: Script) -> str:
         package.write("src/kernels.rs", f"use tile_runtime::lang::*;\n{source}")
         for arch in peers.COMPARED:
             turns = [
-                (script.uncached(arch), peer_seconds("triton", kernel, arch))
+                (script.uncached(arch, cores=2), peer_seconds("triton", kernel, arch))
                 for _ in range(BUILD_TURNS)
             ]
+            alone = [script.uncached(arch, cores=1).seconds for _ in range(BUILD_TURNS)]
             rows.append(
                 [
                     kernel,
@@ -332,11 +338,19 @@ def compile_times(python: Path, package: Package, script: Script) -> str:
                     f"{statistics.median(ours.seconds for ours, _ in turns):.2f}",
                     f"{statistics.median(theirs for _, theirs in turns):.2f}",
                     f"{statistics.median(theirs / ours.seconds for ours, theirs in turns):.2f}×",
+                    f"{statistics.median(alone):.2f}",
                     f"{peer_seconds('tilelang', kernel, arch):.1f}" if "sm_" in arch else "",
                     f"{max(ours.peak_bytes for ours, _ in turns) / 1e6:.0f}",
                 ]
             )
-    header = ["tile, s", "Triton, s", "speed", "TileLang, s", "tile's memory, MB"]
+    header = [
+        "tile, s",
+        "Triton, s",
+        "speed",
+        "tile on one core, s",
+        "TileLang, s",
+        "tile's memory, MB",
+    ]
     return table(["kernel", "architecture", *header], rows)
 
 

@@ -102,8 +102,8 @@ class Script:
         path.write_text(original, encoding="utf-8")
         return spent
 
-    def uncached(self, arch: str) -> Cost:
-        """Compile every kernel for `arch`, on one core."""
+    def uncached(self, arch: str, cores: int) -> Cost:
+        """Compile every kernel for `arch`."""
         with tempfile.TemporaryDirectory() as cache:
-            settings = {"TILE_ARCH": arch, "TILE_CACHE_DIR": cache, "NUM_JOBS": "1"}
+            settings = {"TILE_ARCH": arch, "TILE_CACHE_DIR": cache, "NUM_JOBS": str(cores)}
             return cost([self.program], self.folder, self.env | settings)

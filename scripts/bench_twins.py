@@ -10,6 +10,8 @@ Figure = Callable[[Record], list[int]]
 
 # Attention for one token has products, but reads each key only once.
 DECODING = ("decode_split", "paged_attention")
+# These are only counted, as the simulator lacks two instructions that Triton uses on Blackwell.
+NEWEST = ["sm_100", "sm_120", "gfx950"]
 
 
 def has_product(record: Record) -> bool:
@@ -63,11 +65,15 @@ def traffic(record: Record) -> str:
     return f"**{text}**" if any(ours > twin for ours, twin in both) else text
 
 
+def counts(records: list[Record]) -> Rows:
+    return pairs(list(filter(has_product, records)), lambda record: record["step"], max)
+
+
 def tables(records: list[Record]) -> dict[str, Rows]:
     """The rows of each table, by the name of its place in the page."""
     products = list(filter(has_product, records))
     return {
-        "twin-counts": pairs(products, lambda record: record["step"], max),
+        "twin-counts": counts(records),
         "twin-blocks": pairs(products, blocks, min),
         "twin-traffic": by_example(list(filter(is_bound_by_memory, records)), traffic),
     }
