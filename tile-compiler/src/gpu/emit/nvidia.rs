@@ -163,9 +163,12 @@ fn registers(f: &mut Function, vector: Val) -> (Vec<Val>, String) {
 }
 
 /// `base + count × stride`, in one instruction. Left to LLVM, the product would wait in two
-/// registers outside the loop, and take two instructions to add.
+/// registers outside the loop, and take two instructions to add. `ptxas` joins these two, where
+/// it would take a `mad.wide` apart into three.
 pub fn step(f: &mut Function, base: Val, stride: Val, count: u32) -> Val {
-    let code = format!(r#""mad.wide.u32 $0, $1, {count}, $2;", "=l,r,l""#);
+    let code = format!(
+        r#""{{ .reg .b64 t; mul.wide.u32 t, $1, {count}; add.s64 $0, t, $2; }}", "=l,r,l""#
+    );
     f.pure(
         base.ty,
         format_args!(
