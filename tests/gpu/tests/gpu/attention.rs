@@ -17,7 +17,7 @@ fn the_factor_joins_the_subtraction() {
 #[test]
 fn counts() {
     let rows = [
-        ("sm_80", 286),
+        ("sm_80", 272),
         ("sm_90", 251),
         ("gfx942", 276),
         ("gfx1100", 437),

@@ -178,7 +178,7 @@ fn sm_120_counts() {
             ("mxfp4_gemm", 154),
             ("bitnet_gemm", 103),
             ("attention:D=64", 257),
-            ("attention:D=128", 224),
+            ("attention:D=128", 225),
         ],
     );
 }

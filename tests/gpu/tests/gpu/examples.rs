@@ -7,22 +7,22 @@ use crate::{FAMILIES, assert_same, product};
 /// For each family, the main loop's instructions other than matrix instructions, and its barriers.
 /// The quantised examples and the quickstart's attention are pinned beside their own tests.
 const COUNTS: &[(&str, [u64; 4], [u64; 4])] = &[
-    ("matmul:f16", [82, 34, 61, 86], [1, 0, 2, 2]),
-    ("linear_gelu", [62, 37, 33, 45], [1, 0, 2, 2]),
-    ("split_k_gemm", [55, 32, 44, 55], [1, 0, 2, 2]),
-    ("grouped_gemm", [45, 61, 35, 48], [1, 1, 2, 2]),
-    ("conv2d", [129, 121, 108, 125], [1, 1, 2, 2]),
-    ("attention:D=64", [292, 251, 182, 267], [1, 0, 2, 8]),
-    ("attention:D=80", [194, 186, 145, 216], [1, 0, 2, 5]),
-    ("attention:D=96", [205, 197, 138, 213], [1, 0, 2, 5]),
-    ("attention:D=128", [264, 219, 149, 225], [1, 0, 2, 5]),
-    ("packed_attention:D=64", [294, 296, 197, 282], [1, 1, 2, 8]),
-    ("packed_attention:D=128", [270, 266, 165, 239], [1, 1, 2, 5]),
-    ("attention_statistics", [205, 189, 105, 184], [1, 0, 2, 5]),
-    ("attention_backward", [318, 254, 250, 383], [2, 2, 3, 3]),
-    ("paged_attention:D=64", [181, 184, 215, 275], [3, 3, 5, 5]),
-    ("paged_attention:D=128", [219, 223, 252, 328], [3, 3, 5, 4]),
-    ("decode_split", [172, 166, 177, 204], [3, 3, 5, 5]),
+    ("matmul:f16", [70, 30, 61, 86], [1, 0, 2, 2]),
+    ("linear_gelu", [57, 33, 33, 45], [1, 0, 2, 2]),
+    ("split_k_gemm", [48, 26, 43, 53], [1, 0, 2, 2]),
+    ("grouped_gemm", [42, 57, 35, 48], [1, 1, 2, 2]),
+    ("conv2d", [129, 119, 108, 125], [1, 1, 2, 2]),
+    ("attention:D=64", [278, 250, 182, 267], [1, 0, 2, 8]),
+    ("attention:D=80", [192, 186, 145, 216], [1, 0, 2, 5]),
+    ("attention:D=96", [203, 197, 138, 213], [1, 0, 2, 5]),
+    ("attention:D=128", [250, 218, 149, 225], [1, 0, 2, 5]),
+    ("packed_attention:D=64", [287, 279, 197, 282], [1, 1, 2, 8]),
+    ("packed_attention:D=128", [260, 244, 165, 239], [1, 1, 2, 5]),
+    ("attention_statistics", [198, 181, 105, 184], [1, 0, 2, 5]),
+    ("attention_backward", [298, 247, 250, 383], [2, 2, 3, 3]),
+    ("paged_attention:D=64", [179, 182, 215, 275], [3, 3, 5, 5]),
+    ("paged_attention:D=128", [211, 214, 252, 328], [3, 3, 5, 4]),
+    ("decode_split", [156, 156, 175, 204], [3, 3, 5, 5]),
 ];
 
 /// The bytes that a launch asks for, and its transactions on each family.

@@ -287,10 +287,10 @@ fn a_loop_divides_by_an_argument_exactly() {
 fn quantised_counts() {
     let mut kernels = QUANTISED.split("#[kernel").skip(1);
     for (name, counts) in [
-        ("mxfp4_gemm", [194, 169, 130, 167]),
-        ("int4_gemm", [176, 145, 113, 133]),
-        ("bitnet_gemm", [91, 105, 59, 86]),
-        ("fp8_gemm", [325, 63, 179, 204]),
+        ("mxfp4_gemm", [186, 163, 117, 150]),
+        ("int4_gemm", [167, 127, 99, 117]),
+        ("bitnet_gemm", [87, 100, 52, 79]),
+        ("fp8_gemm", [323, 57, 168, 190]),
     ] {
         let text = kernels
             .next()
