@@ -117,7 +117,14 @@ def publish(section: str, text: str) -> None:
     print(text)
 
 
+def has_avx512() -> bool:
+    return "avx512f" in Path("/proc/cpuinfo").read_text(encoding="utf-8").split()
+
+
 def cpu() -> None:
+    if has_avx512():
+        # An inherited setting could hold OpenBLAS to AVX2, at half its speed.
+        os.environ["OPENBLAS_CORETYPE"] = "SkylakeX"
     manifest = ROOT / "bench" / "Cargo.toml"
     output = run("cargo", "run", "--release", "--manifest-path", manifest, "--", peers_python())
     races: dict[str, list[dict[str, list[float]]]] = {}
@@ -176,13 +183,12 @@ class Neighbours:
 
 def cpu_speeds(measure: Callable[[str, str], str]) -> dict[str, dict[str, Speed]]:
     """Call `measure(threads, device)` for each column, and read the cases that it prints."""
-    has_avx512 = "avx512f" in Path("/proc/cpuinfo").read_text(encoding="utf-8").split()
     return {
         f"`{device}`, {label}": {
             case: Speed(float(theirs) / float(ours), peer)
             for case, ours, theirs, peer in TIMED_CASE.findall(measure(threads, device))
         }
-        for device in (["cpu", "cpu:avx2"] if has_avx512 else ["cpu"])
+        for device in (["cpu", "cpu:avx2"] if has_avx512() else ["cpu"])
         for threads, label in [("1", "1 thread"), ("2", "2 threads")]
     }
 
