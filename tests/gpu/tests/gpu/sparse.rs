@@ -193,13 +193,13 @@ fn transposed_views_keep_the_sparse_instructions() {
 #[test]
 fn sparse_counts() {
     for (arch, counts) in [
-        ("sm_80", [169, 64]),
+        ("sm_80", [152, 64]),
         ("sm_90", [128, 64]),
         ("sm_100", [127, 64]),
         ("sm_120", [131, 64]),
-        ("gfx942", [115, 32]),
+        ("gfx942", [111, 32]),
         ("gfx950", [107, 16]),
-        ("gfx1201", [163, 16]),
+        ("gfx1201", [158, 16]),
     ] {
         count(&example(1), arch, counts);
     }
